@@ -1,0 +1,163 @@
+export interface ErrorKind {
+  readonly meaning: string;
+  /** What the user should do, unless the error knows better. */
+  readonly cure: string;
+  /** Whether the same work may succeed later with nothing changed. */
+  readonly retry?: true;
+  /** Whether every other file for the same site would fail alike. */
+  readonly wholeSite?: true;
+}
+
+export const ERROR_KINDS = {
+  'host-not-found': {
+    meaning: 'The host name does not resolve.',
+    cure: "Check the spelling of the host in the site's url, and this machine's DNS.",
+    retry: true,
+    wholeSite: true,
+  },
+  unreachable: {
+    meaning: 'No connection to the server could be made.',
+    cure: "Check that the server is running, and that the host and port in the site's url are right.",
+    retry: true,
+    wholeSite: true,
+  },
+  'too-many-connections': {
+    meaning: 'The server will not take another connection.',
+    cure: "Wait, or lower the site's `connections`.",
+    retry: true,
+    wholeSite: true,
+  },
+  'connection-lost': {
+    meaning: 'The connection ended in the middle of the work.',
+    cure: "Try again. If it keeps happening, look at the server's log and at firewalls on the way.",
+    retry: true,
+  },
+  timeout: {
+    meaning: 'The server stopped answering.',
+    cure: "Try again. If the server is merely slow, raise the site's `timeout`.",
+    retry: true,
+  },
+  'data-connection': {
+    meaning: 'An FTP data connection could not be opened, or broke.',
+    cure: "Check that firewalls let this machine reach the server's passive ports.",
+    retry: true,
+  },
+  'server-busy': {
+    meaning: 'The server reported a passing fault.',
+    cure: "Try again later. If it lasts, ask the server's administrator.",
+    retry: true,
+  },
+  'login-refused': {
+    meaning: 'The server did not accept the user, password or key.',
+    cure: "Check the site's user, password and key.",
+    wholeSite: true,
+  },
+  'bad-credential-file': {
+    meaning: 'A key, certificate or known_hosts file cannot be used.',
+    cure: 'Check the path, the format and the passphrase.',
+    wholeSite: true,
+  },
+  'host-key-unknown': {
+    meaning: "The server's SSH host key has not been trusted yet.",
+    cure: 'Check the fingerprint, then accept it with `towline trust`.',
+    wholeSite: true,
+  },
+  'host-key-changed': {
+    meaning: "The server's SSH host key is not the trusted one, or is revoked.",
+    cure: "Ask the server's administrator whether the key was replaced.",
+    wholeSite: true,
+  },
+  'certificate-untrusted': {
+    meaning: "The server's TLS certificate is not trusted.",
+    cure: 'Check the fingerprint, then accept it with `towline trust`.',
+    wholeSite: true,
+  },
+  'handshake-failed': {
+    meaning: 'No encrypted connection could be agreed.',
+    cure: 'Check the scheme and port: ftpes:// is explicit TLS (21), ftps:// implicit TLS (990), sftp:// SSH (22).',
+    wholeSite: true,
+  },
+  'not-found': {
+    meaning: 'A file or folder does not exist.',
+    cure: 'Check the path, and that its disk or share is mounted.',
+  },
+  'permission-denied': {
+    meaning: 'The account may not do this.',
+    cure: 'Check the path, and give the account the right to read or write there.',
+  },
+  'disk-full': {
+    meaning: 'The disk is full, or a quota is used up.',
+    cure: 'Free some space or raise the quota.',
+  },
+  'in-the-way': {
+    meaning: 'A folder stands where a file should be, or a file where a folder should be.',
+    cure: 'Move it away, or choose another destination.',
+  },
+  'bad-name': {
+    meaning: 'A name cannot be used safely.',
+    cure: 'Rename the file, or leave it out with `exclude`.',
+  },
+  'name-collision': {
+    meaning: 'Two files would get the same name, or a file would replace itself.',
+    cure: 'Change `to` or `as` so that each file has a place of its own, or set `overwrite: rename`.',
+  },
+  unsupported: {
+    meaning: 'The server or protocol cannot do this.',
+    cure: 'Use another protocol, or leave out the option that needs it.',
+  },
+  refused: {
+    meaning: 'The server refused, and gave no clearer cause.',
+    cure: "Check the path, the account's rights and the free space; the server's log has the cause.",
+  },
+  'protocol-error': {
+    meaning: "The server's answer makes no sense.",
+    cure: 'Check that the scheme and port belong together. If they do, try `pipeline: false` on the site.',
+    retry: true,
+  },
+  fallback: {
+    meaning: 'The server cannot take a faster method. Towline goes on with a slower one by itself.',
+    cure: 'If this ends a run, set `pipeline: false` on the site.',
+    retry: true,
+  },
+  'listing-incomplete': {
+    meaning: 'A folder could not be listed in full.',
+    cure: "Check the folder's rights and names, raise the server's listing limit, or split the folder.",
+  },
+  'source-changed': {
+    meaning: 'The file changed while it was being read.',
+    cure: 'Try again when the file is finished; `min_age` leaves out files that are still being written.',
+    retry: true,
+  },
+  'verify-failed': {
+    meaning: 'The copy differs from its source, and was discarded.',
+    cure: "Try again. If it keeps happening, check the server's disk and quota.",
+    retry: true,
+  },
+  'io-error': {
+    meaning: 'A local disk or share failed.',
+    cure: 'Check the disk or share, and the limit on open files.',
+    retry: true,
+  },
+  template: {
+    meaning: 'A template could not be filled in, or gave an unusable path.',
+    cure: 'Correct the template, then try it with `towline run RULE --dry-run`.',
+  },
+  'time-limit': {
+    meaning: 'A step or run took longer than its `timeout`.',
+    cure: 'Raise `timeout`, or find out why the work is slow.',
+    retry: true,
+  },
+  canceled: { meaning: 'The work was canceled.', cure: 'Run the rule again when you want it done.' },
+  interrupted: {
+    meaning: 'The work was stopped, and can go on later.',
+    cure: 'Start it again: large files resume where they stopped.',
+  },
+  'data-folder': {
+    meaning: 'The data folder is in use, damaged or not writable.',
+    cure: 'Check the folder, or name another with --data.',
+  },
+  usage: { meaning: 'The command or the rule file is wrong.', cure: 'See `towline --help`.' },
+  internal: { meaning: 'A fault in Towline itself.', cure: 'Please report it, with the log of the run.' },
+} as const satisfies Record<string, ErrorKind>;
+
+export type ErrorCode = keyof typeof ERROR_KINDS;

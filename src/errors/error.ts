@@ -1,0 +1,51 @@
+import { ERROR_KINDS, type ErrorCode, type ErrorKind } from './codes.js';
+
+/** An error as it is stored and shown. */
+export interface Failure {
+  readonly code: ErrorCode;
+  readonly message: string;
+  readonly cure: string;
+}
+
+/** An error that has been classified: what failed, whether to try again, and what to do. */
+export class TowlineError extends Error {
+  override readonly name = 'TowlineError';
+  readonly cure: string;
+  readonly retryable: boolean;
+  readonly wholeSite: boolean;
+
+  constructor(
+    readonly code: ErrorCode,
+    message: string,
+    options: { cure?: string; cause?: unknown; retryable?: boolean } = {},
+  ) {
+    super(message, { cause: options.cause });
+    const kind: ErrorKind = ERROR_KINDS[code];
+    this.cure = options.cure ?? kind.cure;
+    this.retryable = options.retryable ?? kind.retry ?? false;
+    this.wholeSite = kind.wholeSite ?? false;
+  }
+
+  reworded(message: string): TowlineError {
+    return new TowlineError(this.code, message, { cure: this.cure, cause: this, retryable: this.retryable });
+  }
+
+  toJSON(): Failure {
+    return { code: this.code, message: this.message, cure: this.cure };
+  }
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** Whatever was not classified at an edge is our own fault. */
+export function classified(error: unknown): TowlineError {
+  return error instanceof TowlineError
+    ? error
+    : new TowlineError('internal', messageOf(error), { cause: error });
+}
+
+export function hasCode(error: unknown, ...codes: ErrorCode[]): boolean {
+  return error instanceof TowlineError && codes.includes(error.code);
+}

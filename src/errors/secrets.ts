@@ -1,0 +1,31 @@
+import type { Failure } from './error.js';
+
+export const MASK = '***';
+
+/** Masking "no" or "1" wherever it occurs would garble every message, and so give the secret away. */
+const SHORTEST_MASKED = 4;
+
+export function maskUrls(text: string): string {
+  return text
+    .replace(/(\b[a-z][a-z\d]{1,9}:\/\/[^\s:/]*:)(?!\$\{\w+\}@)\S*@/gi, `$1${MASK}@`)
+    .replace(/(\bhttps?:\/\/[^\s?"']*\?)[^\s"']+/gi, `$1${MASK}`);
+}
+
+/** Towline writes no secret on purpose. This catches those that a server or a library echoes. */
+export class Secrets {
+  private values: string[] = [];
+
+  add(secret: string | undefined): void {
+    if (secret === undefined || secret.length < SHORTEST_MASKED || this.values.includes(secret)) return;
+    this.values = [...this.values, secret].sort((a, b) => b.length - a.length);
+  }
+
+  mask(text: string): string {
+    const masked = this.values.reduce((result, secret) => result.replaceAll(secret, MASK), text);
+    return masked.includes('://') ? maskUrls(masked) : masked;
+  }
+
+  maskFailure({ code, message, cure }: Failure): Failure {
+    return { code, message: this.mask(message), cure: this.mask(cure) };
+  }
+}

@@ -1,0 +1,37 @@
+import { isUtf8 } from 'node:buffer';
+
+export interface Decoded {
+  readonly text: string;
+  /** Where the first byte stood that belongs to no Unicode encoding, as an offset into `text`. */
+  readonly undecodableAt?: number;
+}
+
+function utf32(bytes: Buffer, littleEndian: boolean): string {
+  let text = '';
+  for (let at = 0; at + 4 <= bytes.length; at += 4) {
+    const point = littleEndian ? bytes.readUInt32LE(at) : bytes.readUInt32BE(at);
+    text += point <= 0x10ffff ? String.fromCodePoint(point) : '\ufffd';
+  }
+  return text;
+}
+
+/** Goes by the byte-order mark, or else by the zero bytes of a first ASCII character (YAML 1.2, 5.2). */
+function decodeWide(bytes: Buffer): string | undefined {
+  const start = bytes.toString('hex', 0, 4);
+  if (/^0000(feff|00..)/.test(start)) return utf32(bytes, false);
+  if (/^(fffe|..00)0000/.test(start)) return utf32(bytes, true);
+  if (/^(feff|00..)/.test(start)) return new TextDecoder('utf-16be').decode(bytes);
+  if (/^(fffe|..00)/.test(start)) return bytes.toString('utf16le');
+  return undefined;
+}
+
+/** Reads a text file as editors save it: UTF-8, UTF-16 or UTF-32, with any line ends. */
+export function decodeText(bytes: Buffer): Decoded {
+  const wide = decodeWide(bytes);
+  const text = (wide ?? bytes.toString('utf8'))
+    .replace(/^\ufeff+/, '')
+    .replace(/\r+\n|\r/g, '\n')
+    // eslint-disable-next-line no-control-regex -- DOS programs end a file with Ctrl-Z
+    .replace(/\x1a\n?$/, '');
+  return wide !== undefined || isUtf8(bytes) ? { text } : { text, undecodableAt: text.indexOf('\ufffd') };
+}

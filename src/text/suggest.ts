@@ -1,0 +1,39 @@
+/** Edit distance in which swapping two neighbours counts as one slip. */
+function distance(a: string, b: string): number {
+  let older: number[] = [];
+  let previous = Array.from({ length: b.length + 1 }, (_, index) => index);
+  for (let i = 1; i <= a.length; i++) {
+    const row = [i];
+    for (let j = 1; j <= b.length; j++) {
+      const swapped = a[i - 1] === b[j - 2] && a[i - 2] === b[j - 1] ? older[j - 2] : undefined;
+      row[j] = Math.min(
+        (previous[j] ?? 0) + 1,
+        (row[j - 1] ?? 0) + 1,
+        (previous[j - 1] ?? 0) + (a[i - 1] === b[j - 1] ? 0 : 1),
+        (swapped ?? Infinity) + 1,
+      );
+    }
+    [older, previous] = [previous, row];
+  }
+  return previous[b.length] ?? 0;
+}
+
+/** The candidate that `word` is probably a misspelling of. */
+export function closest(word: string, candidates: Iterable<string>): string | undefined {
+  const typed = word.toLowerCase().slice(0, 64);
+  let best: string | undefined;
+  let bestDistance = Math.max(1, Math.floor(typed.length / 3)) + 1;
+  for (const candidate of candidates) {
+    const slips = distance(typed, candidate.toLowerCase());
+    if (slips < bestDistance) [best, bestDistance] = [candidate, slips];
+  }
+  return best;
+}
+
+/** "Did you mean …?", or else the choices. */
+export function suggest(word: string, candidates: readonly string[], noun: string): string {
+  const match = closest(word, candidates);
+  if (match !== undefined) return `Did you mean "${match}"?`;
+  if (candidates.length === 0) return `There are no ${noun}.`;
+  return `The ${noun} are: ${candidates.slice(0, 30).join(', ')}${candidates.length > 30 ? ', …' : ''}.`;
+}
