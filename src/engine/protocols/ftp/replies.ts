@@ -1,0 +1,90 @@
+import type { ErrorCode } from '../../../errors/codes.js';
+import { TowlineError } from '../../../errors/error.js';
+
+export interface Reply {
+  readonly code: number;
+  readonly message: string;
+}
+
+export const isPositive = (reply: Reply): boolean => reply.code >= 200 && reply.code < 400;
+export const isUnknownCommand = (reply: Reply): boolean => [500, 502, 504].includes(reply.code);
+
+export function quoteReply(reply: Reply): string {
+  return `"${reply.message.replace(/\s*\n\s*/g, ' / ').slice(0, 300)}"`;
+}
+
+// Servers use 450, 451, 550 and 553 for nearly everything, so their words say more than the number.
+const BY_WORDS: readonly (readonly [RegExp, ErrorCode, string])[] = [
+  [
+    /no space left|disk (is )?full|not enough space|quota exceeded/i,
+    'disk-full',
+    'the disk or quota is full',
+  ],
+  [/no such file|not found|does ?n[o']t exist|cannot find/i, 'not-found', 'it does not exist'],
+  [/permission denied|access (is )?denied|not permitted/i, 'permission-denied', 'permission denied'],
+  [/not a directory|is a directory|not a regular file/i, 'in-the-way', 'it is not of the right kind'],
+  [/prohibited file name|name too long/i, 'bad-name', 'the server does not allow the name'],
+  // vsftpd says no more than this when a write fails.
+  [/failure writing to local file/i, 'disk-full', "the server's disk is full or failing"],
+];
+
+const BY_CODE: Record<number, readonly [ErrorCode, string]> = {
+  421: ['connection-lost', 'the server is closing the connection'],
+  425: ['data-connection', 'the data connection could not be opened'],
+  426: ['data-connection', 'the data connection broke'],
+  450: ['server-busy', 'the file is unavailable for now'],
+  451: ['server-busy', 'the server had a local fault'],
+  452: ['disk-full', 'the server is out of space'],
+  500: ['unsupported', 'the server does not know the command'],
+  502: ['unsupported', 'the server does not offer the command'],
+  504: ['unsupported', 'the server does not offer the command in that form'],
+  521: ['handshake-failed', 'the server demands an encrypted data connection'],
+  522: ['handshake-failed', 'the server did not accept the TLS of the data connection'],
+  530: ['permission-denied', 'the account may not do this'],
+  550: ['refused', 'it is missing, or the account may not do this'],
+  552: ['disk-full', 'the disk or quota is full'],
+  553: ['permission-denied', 'the folder is not writable, or the name is not allowed'],
+};
+
+/** Classifies a refusal. `doing` completes "Cannot …"; `path` is ignored in the reply's words. */
+export function refusal(reply: Reply, doing: string, path = ''): TowlineError {
+  const words = path === '' ? reply.message : reply.message.replaceAll(path, '');
+  const byWords = BY_WORDS.find(([pattern]) => pattern.test(words));
+  const [code, reason] =
+    (byWords && [byWords[1], byWords[2]]) ??
+    BY_CODE[reply.code] ??
+    (reply.code < 400
+      ? ['protocol-error', 'the answer was unexpected']
+      : [reply.code < 500 ? 'server-busy' : 'refused', 'the server refused']);
+  return new TowlineError(code, `Cannot ${doing}: ${reason}. The server said ${quoteReply(reply)}`);
+}
+
+/** The folder in a reply to PWD, where a quote is doubled (RFC 959, appendix II). */
+export function folderIn(reply: Reply): string | undefined {
+  return reply.code === 257 ? /"((?:[^"]|"")*)"/.exec(reply.message)?.[1]?.replaceAll('""', '"') : undefined;
+}
+
+export function sizeIn(reply: Reply): number | undefined {
+  const digits = /^213 +(\d+)\s*$/m.exec(reply.message)?.[1];
+  return digits === undefined ? undefined : Number(digits);
+}
+
+/** The port in a reply to EPSV or PASV. PASV's address is often a private one, so it is never used. */
+export function portIn(reply: Reply): number | undefined {
+  const extended = reply.code === 229 && /\((.)\1\1(\d+)\1\)/.exec(reply.message);
+  const plain = reply.code === 227 && /\D(?:\d{1,3}, ?){4}(\d{1,3}), ?(\d{1,3})/.exec(reply.message);
+  const port = extended ? Number(extended[2]) : plain ? Number(plain[1]) * 256 + Number(plain[2]) : 0;
+  return port > 0 && port < 65_536 ? port : undefined;
+}
+
+/** Each feature in a reply to FEAT with its parameters, in capitals. Undefined if FEAT was refused. */
+export function featuresIn(reply: Reply): Map<string, string> | undefined {
+  if (reply.code !== 211) return undefined;
+  const lines = reply.message.toUpperCase().split('\n').slice(1, -1);
+  return new Map(
+    lines.map((line) => {
+      const [name = '', ...parameters] = line.replace(/^211-/, '').trim().split(' ');
+      return [name, parameters.join(' ')];
+    }),
+  );
+}

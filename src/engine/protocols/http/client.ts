@@ -1,0 +1,147 @@
+import { once } from 'node:events';
+import { connect, type Socket } from 'node:net';
+import { connect as connectTls } from 'node:tls';
+import { Agent, type Dispatcher } from 'undici';
+import type { ErrorCode } from '../../../errors/codes.js';
+import { TowlineError } from '../../../errors/error.js';
+import { fromSystem, systemCode } from '../../../errors/system.js';
+import { formatDuration } from '../../../text/format.js';
+import type { Caller } from '../session.js';
+import { describeSite, hostAndPort, type Site } from '../site.js';
+import { checkCertificate, tlsOptions, type Trust } from '../trust.js';
+
+export type Response = Dispatcher.ResponseData;
+
+const MOST_REDIRECTS = 20;
+
+const STATUS: Record<number, readonly [ErrorCode, string]> = {
+  401: ['login-refused', 'the server wants a user and password that it accepts'],
+  403: ['permission-denied', 'access is forbidden'],
+  404: ['not-found', 'it does not exist'],
+  408: ['timeout', 'the server tired of waiting'],
+  410: ['not-found', 'it is gone'],
+  429: ['server-busy', 'the server asks for fewer requests'],
+};
+
+export function header(response: Response, name: string): string | undefined {
+  const value = response.headers[name];
+  return Array.isArray(value) ? value[0] : value;
+}
+
+export function statusError({ statusCode }: Response, doing: string): TowlineError {
+  const [code, reason] =
+    STATUS[statusCode] ??
+    (statusCode >= 500 ? ['server-busy', 'the server has a fault'] : ['refused', 'the server refused']);
+  return new TowlineError(code, `Cannot ${doing}: ${reason} (HTTP ${statusCode})`);
+}
+
+/** Requests to one site over a kept-alive connection, with redirects followed. */
+export class HttpClient {
+  readonly agent: Agent;
+
+  constructor(
+    private readonly site: Site,
+    private readonly trust: Trust,
+  ) {
+    this.agent = new Agent({
+      connections: 1,
+      headersTimeout: site.timeout,
+      bodyTimeout: site.timeout,
+      connect: ({ hostname, port, protocol }, done) =>
+        void this.dial(hostname.replace(/^\[|\]$/g, ''), Number(port), protocol === 'https:').then(
+          (socket) => done(null, socket),
+          (error: Error) => done(error, null),
+        ),
+    });
+  }
+
+  async request(
+    method: 'GET' | 'HEAD',
+    path: string,
+    headers: Record<string, string>,
+    caller: Caller,
+  ): Promise<Response> {
+    const { site } = this;
+    const encoded = path.replace(/^\/?/, '/').split('/').map(encodeURIComponent).join('/');
+    const first = new URL(
+      `${site.scheme}://${hostAndPort(site)}${site.link?.path === path ? site.link.target : encoded}`,
+    );
+    const login = site.user && {
+      authorization: `Basic ${Buffer.from(`${site.user}:${site.password ?? ''}`).toString('base64')}`,
+    };
+
+    for (let url = first, redirects = 0; redirects <= MOST_REDIRECTS; redirects++) {
+      caller.trace(`> ${method} ${url.origin}${url.pathname}${headers.range ? ` ${headers.range}` : ''}`);
+      const response = await this.agent
+        .request({
+          origin: url.origin,
+          path: url.pathname + url.search,
+          method,
+          signal: caller.signal,
+          // undici would close the connection after a HEAD.
+          reset: false,
+          headers: {
+            'user-agent': 'Towline',
+            'accept-encoding': 'identity',
+            ...headers,
+            ...(url.origin === first.origin && login),
+          },
+        })
+        .catch((error: unknown) => Promise.reject(this.explain(error, `fetch ${path}`)));
+      caller.trace(`< ${response.statusCode}`);
+      const location = header(response, 'location');
+      if (location === undefined || ![301, 302, 303, 307, 308].includes(response.statusCode)) return response;
+      await response.body.dump();
+      const next = URL.parse(location, url.href);
+      if (next?.protocol !== 'http:' && next?.protocol !== 'https:') {
+        throw new TowlineError(
+          'refused',
+          `Cannot fetch ${path}: it redirects to an address that is not HTTP`,
+        );
+      }
+      if (url.protocol === 'https:' && next.protocol === 'http:')
+        caller.warn(`${url.host} redirects to unencrypted HTTP.`);
+      url = next;
+    }
+    throw new TowlineError('refused', `Cannot fetch ${path}: it redirects more than ${MOST_REDIRECTS} times`);
+  }
+
+  explain(error: unknown, doing: string): TowlineError {
+    if (!systemCode(error)?.endsWith('_TIMEOUT')) return fromSystem(error, doing, 'connection-lost');
+    return new TowlineError('timeout', `Cannot ${doing}: no answer for ${formatDuration(this.site.timeout)}`);
+  }
+
+  private async dial(host: string, givenPort: number, secure: boolean): Promise<Socket> {
+    const port = givenPort || (secure ? 443 : 80);
+    const own = host === this.site.host.toLowerCase() && port === this.site.port;
+    // A pinned certificate is the site's own, not that of a host that it redirects to.
+    const site: Site = own
+      ? this.site
+      : {
+          ...this.site,
+          scheme: secure ? 'https' : 'http',
+          host,
+          port,
+          name: undefined,
+          user: undefined,
+          cert: undefined,
+        };
+    const encrypted = secure ? connectTls({ ...(await tlsOptions(site)), port }) : undefined;
+    const socket = encrypted ?? connect({ host, port });
+    socket
+      .setNoDelay(true)
+      .setTimeout(site.timeout, () =>
+        socket.destroy(new Error(`no answer within ${formatDuration(site.timeout)}`)),
+      );
+    try {
+      await once(socket, encrypted ? 'secureConnect' : 'connect');
+      socket.setTimeout(0).on('error', () => undefined);
+      if (encrypted) await checkCertificate(encrypted, site, this.trust);
+      return socket;
+    } catch (error) {
+      socket.destroy();
+      const otherwise = systemCode(error)?.startsWith('ERR_SSL') ? 'handshake-failed' : 'unreachable';
+      throw fromSystem(error, `connect to ${describeSite(site)}`, otherwise);
+    }
+  }
+}

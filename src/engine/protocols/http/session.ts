@@ -1,0 +1,126 @@
+import { TowlineError } from '../../../errors/error.js';
+import { awaitedLater } from '../../../time/turns.js';
+import { baseName } from '../paths.js';
+import type { Caller, Entry, Quirks, ReadRequest, Session, Surroundings } from '../session.js';
+import { describeSite, type Site } from '../site.js';
+import { header, HttpClient, statusError, type Response } from './client.js';
+
+function entryOf(path: string, response: Response): Entry {
+  const total =
+    response.statusCode === 200
+      ? header(response, 'content-length')
+      : header(response, 'content-range')?.split('/')[1];
+  const modified = Date.parse(header(response, 'last-modified') ?? '');
+  const tag = header(response, 'etag');
+  return {
+    name: baseName(path),
+    type: 'file',
+    size: /^\d+$/.test(total ?? '') ? Number(total) : undefined,
+    modified: Number.isNaN(modified) ? undefined : modified,
+    precision: 1000,
+    // A weak tag does not promise the same bytes (RFC 9110, 8.8.1).
+    version: tag?.startsWith('"') ? tag : undefined,
+  };
+}
+
+function discard(response: Response): void {
+  response.body.on('error', () => undefined).destroy();
+}
+
+/** Files on a web server, for reading. */
+export class HttpSession implements Session {
+  private readonly client: HttpClient;
+  private readonly quirks: Quirks;
+  closed = false;
+
+  constructor(
+    private readonly site: Site,
+    { trust, quirks }: Surroundings,
+  ) {
+    this.client = new HttpClient(site, trust);
+    this.quirks = quirks;
+  }
+
+  async stat(path: string, caller: Caller): Promise<Entry | undefined> {
+    let response = await this.client.request('HEAD', path, {}, caller);
+    await response.body.dump();
+    if (baseName(path) === '' && response.statusCode !== 401)
+      return { name: '', type: 'directory', precision: 1000 };
+    // Signed links are often good for GET only.
+    if ([400, 403, 404, 405, 501].includes(response.statusCode)) {
+      response = await this.client.request('GET', path, { range: 'bytes=0-0' }, caller);
+      if (response.statusCode === 200) discard(response);
+      else await response.body.dump();
+    }
+    if ([200, 206, 416].includes(response.statusCode)) return entryOf(path, response);
+    if ([404, 410].includes(response.statusCode)) return undefined;
+    throw statusError(response, `fetch ${path}`);
+  }
+
+  async *read(path: string, { start, end, expected }: ReadRequest, caller: Caller): AsyncIterable<Buffer> {
+    const doing = `fetch ${path}`;
+    const ranged = start > 0 || end !== undefined;
+    const validator =
+      expected?.version ??
+      (expected?.modified === undefined ? undefined : new Date(expected.modified).toUTCString());
+    const range = {
+      range: `bytes=${start}-${end === undefined ? '' : end - 1}`,
+      ...(validator && { 'if-range': validator }),
+    };
+    const response = await this.client.request('GET', path, ranged ? range : {}, caller);
+    try {
+      if (![200, 206, 416].includes(response.statusCode)) throw statusError(response, doing);
+      if (ranged) this.checkRange(path, response, { start, end, expected });
+      else if (response.statusCode !== 200) throw statusError(response, doing);
+      for await (const chunk of response.body) yield chunk as Buffer;
+    } catch (error) {
+      throw this.client.explain(error, doing);
+    } finally {
+      discard(response);
+    }
+  }
+
+  /** Bytes of another version, or from another place in the file, would splice it. */
+  private checkRange(path: string, response: Response, { start, end, expected }: ReadRequest): void {
+    const now = entryOf(path, response);
+    const differs = (['size', 'modified', 'version'] as const).some(
+      (fact) => now[fact] !== undefined && expected?.[fact] !== undefined && now[fact] !== expected[fact],
+    );
+    if (differs || response.statusCode === 416)
+      throw new TowlineError('source-changed', `${path} changed on the server`);
+    const [, first, last] = /^bytes (\d+)-(\d+)\//.exec(header(response, 'content-range') ?? '') ?? [];
+    const wantedEnd = end ?? now.size ?? Number(last) + 1;
+    if (response.statusCode === 206 && Number(first) === start && Number(last) + 1 === wantedEnd) return;
+    this.quirks.add('no-read-offset');
+    throw new TowlineError(
+      'fallback',
+      `${describeSite(this.site)} ignores ranges; fetching the file in one piece`,
+    );
+  }
+
+  private readOnly(): Promise<never> {
+    const cure = 'Name one file by its URL as the source; use FTP or SFTP for anything else.';
+    return Promise.reject(
+      new TowlineError('unsupported', `${describeSite(this.site)} can only be asked for single files`, {
+        cure,
+      }),
+    );
+  }
+
+  list = (): Promise<never> => this.readOnly();
+  write = this.list;
+  rename = this.list;
+  remove = this.list;
+  mkdir = this.list;
+  realPath = this.list;
+
+  close(): Promise<void> {
+    this.destroy();
+    return Promise.resolve();
+  }
+
+  destroy(): void {
+    this.closed = true;
+    void awaitedLater(this.client.agent.destroy());
+  }
+}

@@ -1,0 +1,182 @@
+import type { Stats } from 'node:fs';
+import * as fs from 'node:fs/promises';
+import { fromSystem, systemCode } from '../../errors/system.js';
+import { TowlineError } from '../../errors/error.js';
+import { awaitedLater, inParallel } from '../../time/turns.js';
+import { baseName, joinPath } from './paths.js';
+import type { Caller, Chunks, Entry, Listing, ReadRequest, Session, WriteRequest } from './session.js';
+
+/** The most that OpenSSH takes in one write request, so that a chunk need not be split. */
+const CHUNK = 255 * 1024;
+/** A large file is flushed while it is written, which leaves little for the flush at its end. */
+const FLUSH_BYTES = 8 * 1024 * 1024;
+const FLUSH_MS = 1000;
+
+/** Undefined for a pipe, socket or device, which reading could hang on. */
+export function localEntry(name: string, stats: Stats): Entry | undefined {
+  const type = stats.isFile() ? 'file' : stats.isDirectory() ? 'directory' : 'link';
+  if (type === 'link' && !stats.isSymbolicLink()) return undefined;
+  return {
+    name,
+    type,
+    size: stats.size,
+    modified: Math.round(stats.mtimeMs),
+    precision: 1,
+    mode: stats.mode & 0o777,
+  };
+}
+
+async function attempt<T>(doing: string, work: Promise<T>): Promise<T> {
+  try {
+    return await work;
+  } catch (error) {
+    throw fromSystem(error, doing);
+  }
+}
+
+async function writeAll(file: fs.FileHandle, chunk: Buffer, position: number): Promise<void> {
+  for (let done = 0; done < chunk.length;) {
+    done += (await file.write(chunk, done, chunk.length - done, position + done)).bytesWritten;
+  }
+}
+
+export class LocalSession implements Session {
+  readonly closed = false;
+
+  async list(path: string, caller: Caller): Promise<Listing> {
+    const listing: Listing = { entries: [], gaps: [] };
+    await inParallel(await attempt(`list ${path}`, fs.readdir(path)), 16, async (name) => {
+      try {
+        const entry = localEntry(name, await fs.lstat(joinPath(path, name)));
+        if (entry) listing.entries.push(entry);
+        else caller.warn(`Left out ${joinPath(path, name)}: it is a pipe, socket or device.`);
+      } catch (error) {
+        if (name.includes('\ufffd')) listing.gaps.push(`the name "${name}" is not UTF-8`);
+        else if (systemCode(error) !== 'ENOENT')
+          listing.gaps.push(fromSystem(error, `examine ${name}`).message);
+      }
+    });
+    return listing;
+  }
+
+  async stat(path: string): Promise<Entry | undefined> {
+    let stats: Stats;
+    try {
+      stats = await fs.stat(path);
+    } catch (error) {
+      if (systemCode(error) === 'ENOENT' || systemCode(error) === 'ENOTDIR') return undefined;
+      throw fromSystem(error, `examine ${path}`);
+    }
+    const entry = localEntry(baseName(path), stats);
+    if (!entry) throw new TowlineError('in-the-way', `${path} is a pipe, socket or device, not a file`);
+    return entry;
+  }
+
+  async *read(path: string, { start, end = Infinity, expected }: ReadRequest): AsyncIterable<Buffer> {
+    const file = await attempt(`read ${path}`, fs.open(path, 'r'));
+    const length = Math.min(CHUNK, Math.max((expected?.size ?? CHUNK) - start, 4096));
+    const readInto = (buffer: Buffer, position: number): Promise<{ bytesRead: number }> =>
+      awaitedLater(attempt(`read ${path}`, file.read(buffer, 0, Math.min(length, end - position), position)));
+    let [filling, spare] = [Buffer.allocUnsafe(length), Buffer.allocUnsafe(length)];
+    try {
+      let position = start;
+      let reading = readInto(filling, position);
+      for (let bytes; (bytes = (await reading).bytesRead) > 0;) {
+        position += bytes;
+        [filling, spare] = [spare, filling];
+        reading = readInto(filling, position);
+        yield spare.subarray(0, bytes);
+      }
+    } finally {
+      await file.close();
+    }
+  }
+
+  async write(path: string, chunks: Chunks, request: WriteRequest, caller: Caller): Promise<number> {
+    const doing = `write ${path}`;
+    const createMode = request.mode === undefined ? 0o666 : request.mode | 0o600;
+    const file = await attempt(doing, fs.open(path, request.offset === 0 ? 'w' : 'r+', createMode));
+    let written = 0;
+    let flush = { bytes: 0, at: performance.now(), busy: false, done: Promise.resolve() };
+    const startFlush = (): void => {
+      const started = { bytes: written, at: performance.now(), busy: true };
+      const done = file.datasync().then(() => {
+        started.busy = false;
+        request.onStored?.(started.bytes);
+      });
+      flush = Object.assign(started, { done: awaitedLater(done) });
+    };
+    try {
+      for await (const chunk of chunks) {
+        await writeAll(file, chunk, request.offset + written);
+        written += chunk.length;
+        const due = written - flush.bytes >= FLUSH_BYTES || performance.now() - flush.at >= FLUSH_MS;
+        if (due && !flush.busy) startFlush();
+      }
+      await flush.done;
+      await this.setAttributes(file, path, request, caller);
+      await file.sync();
+      request.onStored?.(written);
+      return (await file.stat()).size;
+    } catch (error) {
+      throw fromSystem(error, doing);
+    } finally {
+      await attempt(doing, file.close());
+    }
+  }
+
+  private async setAttributes(
+    file: fs.FileHandle,
+    path: string,
+    request: WriteRequest,
+    caller: Caller,
+  ): Promise<void> {
+    const warn = (what: string) => (error: unknown) =>
+      caller.warn(
+        `The disk did not take the ${what} of a file: ${fromSystem(error, `change ${path}`).code}.`,
+      );
+    if (request.mode !== undefined) await file.chmod(request.mode).catch(warn('mode'));
+    if (request.modified !== undefined)
+      await file.utimes(new Date(), new Date(request.modified)).catch(warn('time'));
+  }
+
+  rename(from: string, to: string): Promise<void> {
+    return attempt(`rename ${from} to ${to}`, fs.rename(from, to));
+  }
+
+  remove(path: string): Promise<void> {
+    return attempt(`delete ${path}`, fs.unlink(path));
+  }
+
+  mkdir(path: string): Promise<void> {
+    return attempt(`make the folder ${path}`, fs.mkdir(path));
+  }
+
+  async realPath(path: string): Promise<string> {
+    const real = await attempt(`resolve ${path}`, fs.realpath(path));
+    return process.platform === 'win32' ? real.replaceAll('\\', '/') : real;
+  }
+
+  readLink(path: string): Promise<string> {
+    return attempt(`read the link ${path}`, fs.readlink(path));
+  }
+
+  makeLink(path: string, pointsTo: string): Promise<void> {
+    return attempt(`make the link ${path}`, fs.symlink(pointsTo, path));
+  }
+
+  async flushFolder(path: string): Promise<void> {
+    // Windows and some network file systems cannot open or flush a folder.
+    const folder = await fs.open(path, 'r').catch(() => undefined);
+    await folder?.sync().catch(() => undefined);
+    await folder?.close();
+  }
+
+  close(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  destroy(): void {
+    // There is no connection to cut.
+  }
+}

@@ -1,0 +1,36 @@
+// Paths use "/" everywhere, also on Windows. An empty path is the login folder.
+
+export function joinPath(folder: string, name: string): string {
+  if (folder === '' || name === '') return folder + name;
+  return folder.endsWith('/') ? folder + name : `${folder}/${name}`;
+}
+
+export function baseName(path: string): string {
+  return path.slice(path.lastIndexOf('/') + 1);
+}
+
+export function parentPath(path: string): string {
+  const slash = path.lastIndexOf('/');
+  return slash === 0 ? '/' : path.slice(0, Math.max(slash, 0));
+}
+
+/** `path` as seen from `folder`, or undefined if it is not inside. */
+export function pathWithin(folder: string, path: string): string | undefined {
+  if (path === folder) return '';
+  const prefix = folder.endsWith('/') ? folder : `${folder}/`;
+  return path.startsWith(prefix) ? path.slice(prefix.length) : undefined;
+}
+
+export function splitExtension(name: string): { stem: string; ext: string } {
+  const dot = name.lastIndexOf('.');
+  return dot > 0 ? { stem: name.slice(0, dot), ext: name.slice(dot + 1) } : { stem: name, ext: '' };
+}
+
+/** Why a name from a listing must not be used in a path, if it must not. */
+export function nameFault(name: string): string | undefined {
+  if (/[\r\n\0]/.test(name)) return 'holds a line break';
+  if (name.includes('\ufffd')) return 'is not UTF-8';
+  const leaves = name.includes('/') || /(^|\\)\.\.?(\\|$)/.test(name) || name === '';
+  if (leaves || (process.platform === 'win32' && /[\\:]/.test(name))) return 'would lead out of its folder';
+  return undefined;
+}

@@ -1,0 +1,49 @@
+import { EOL } from 'node:os';
+import { LocalSession } from './local.js';
+import { FULL_LOAD, type Abilities, type Protocol, type Quirks } from './session.js';
+import type { Scheme } from './site.js';
+
+function unless(quirks: Quirks, able: Omit<Abilities, 'readOffset' | 'writeOffset'>): Abilities {
+  const readOffset = !quirks.has('no-read-offset');
+  const writeOffset = able.write && !quirks.has('no-write-offset');
+  const ranges = able.ranges && readOffset && !quirks.has('no-ranges') && !quirks.has('no-pipeline');
+  return { ...able, readOffset, writeOffset, ranges };
+}
+
+// The clients are loaded on first use, to keep commands quick to start.
+
+const local: Protocol = {
+  loads: { query: 1, small: 1, bulk: 8, relay: 1 },
+  abilities: (quirks) => unless(quirks, { write: true, ranges: true, lineEnd: EOL }),
+  connect: () => Promise.resolve(new LocalSession()),
+};
+
+const ftp: Protocol = {
+  // Three small files share a connection: one is being renamed, one sent, one waits for its turn.
+  loads: { query: 1, small: 20, bulk: FULL_LOAD, relay: FULL_LOAD },
+  abilities: (quirks) => unless(quirks, { write: true, ranges: false, lineEnd: '\r\n' }),
+  connect: async (...args) => (await import('./ftp/connect.js')).connectFtp(...args),
+};
+
+const sftp: Protocol = {
+  loads: { query: 1, small: 1, bulk: 20, relay: 4 },
+  abilities: (quirks) => unless(quirks, { write: true, ranges: true, lineEnd: '\n' }),
+  connect: async (...args) => (await import('./sftp/connect.js')).connectSftp(...args),
+};
+
+const http: Protocol = {
+  loads: { query: FULL_LOAD, small: FULL_LOAD, bulk: FULL_LOAD, relay: FULL_LOAD },
+  abilities: (quirks) => unless(quirks, { write: false, ranges: true, versionedReads: true, lineEnd: '\n' }),
+  connect: async (site, surroundings) =>
+    new (await import('./http/session.js')).HttpSession(site, surroundings),
+};
+
+export const PROTOCOLS: Record<Scheme, Protocol> = {
+  local,
+  ftp,
+  ftpes: ftp,
+  ftps: ftp,
+  sftp,
+  http,
+  https: http,
+};

@@ -1,0 +1,140 @@
+import type { Client, SFTPWrapper } from 'ssh2';
+import type { ErrorCode } from '../../../errors/codes.js';
+import { TowlineError } from '../../../errors/error.js';
+import { fromSystem } from '../../../errors/system.js';
+import { formatDuration } from '../../../text/format.js';
+import { awaitedLater, Turns } from '../../../time/turns.js';
+import type { Caller, Quirks } from '../session.js';
+import { describeSite, type Site } from '../site.js';
+import { Watchdog } from '../watchdog.js';
+
+export type Request<T> = (sftp: SFTPWrapper, done: (error?: Error | null, result?: T) => void) => void;
+
+/** What ssh2 learns from the server but does not publish. A test pins these names. */
+interface Negotiated {
+  _maxReadLen?: number;
+  _maxWriteLen?: number;
+  _extensions?: Record<string, string>;
+}
+
+/** Every server must take packets of 34,000 bytes (draft-ietf-secsh-filexfer-02, 3). */
+const SAFE_REQUEST = 31_952;
+const LARGEST_REQUEST = 255 * 1024;
+const END_OF_FILE = 1;
+
+const STATUS: Record<number, readonly [ErrorCode, string]> = {
+  2: ['not-found', 'it does not exist'],
+  3: ['permission-denied', 'permission denied'],
+  5: ['bad-name', 'the server did not take the name or request'],
+  6: ['connection-lost', 'the server has no connection'],
+  7: ['connection-lost', 'the server lost its connection'],
+  8: ['unsupported', 'the server does not offer this'],
+  10: ['not-found', 'its folder does not exist'],
+  14: ['disk-full', 'the disk is full'],
+  15: ['disk-full', 'the quota is used up'],
+};
+
+/** An SFTP channel on which every request is answered: by the server, by a timeout, or by the channel's end. */
+export class Channel {
+  private readonly pending = new Set<(error: Error) => void>();
+  private readonly lockstep = new Turns();
+  private readonly watchdog: Watchdog;
+  private readonly negotiated: Negotiated;
+  failure: TowlineError | undefined;
+
+  constructor(
+    private readonly client: Client,
+    private readonly sftp: SFTPWrapper,
+    readonly site: Site,
+    readonly quirks: Quirks,
+  ) {
+    this.negotiated = sftp as Negotiated;
+    const who = describeSite(site);
+    this.watchdog = new Watchdog(site.timeout, () =>
+      this.fail(new TowlineError('timeout', `${who} did not answer for ${formatDuration(site.timeout)}`)),
+    );
+    const onError = (error: Error): void =>
+      this.fail(fromSystem(error, `go on with ${who}`, 'connection-lost'));
+    const onClose = (): void =>
+      this.fail(new TowlineError('connection-lost', `${who} closed the connection`));
+    client.on('error', onError).on('close', onClose).on('end', onClose);
+    sftp.on('error', onError).on('close', onClose).on('end', onClose);
+  }
+
+  get pipelining(): boolean {
+    return this.site.pipeline && !this.quirks.has('no-pipeline');
+  }
+
+  /** ssh2 would split a larger request, and send the parts one round trip apart. */
+  get largestRead(): number {
+    return Math.min(this.negotiated._maxReadLen ?? SAFE_REQUEST, LARGEST_REQUEST);
+  }
+
+  get largestWrite(): number {
+    return Math.min(this.negotiated._maxWriteLen ?? SAFE_REQUEST, LARGEST_REQUEST);
+  }
+
+  offers(extension: string): boolean {
+    return this.negotiated._extensions?.[extension] !== undefined;
+  }
+
+  /** Sends a request now, or in its turn if the server takes one at a time. End of file gives undefined. */
+  call<T = undefined>(doing: string, request: Request<T>): Promise<T> {
+    return awaitedLater(
+      this.pipelining ? this.send(doing, request) : this.lockstep.run(() => this.send(doing, request)),
+    );
+  }
+
+  /** As `call`, with a line in the transcript. */
+  traced<T = undefined>(doing: string, caller: Caller, request: Request<T>): Promise<T> {
+    caller.trace(`> ${doing}`);
+    const result = this.call(doing, request);
+    result.catch((error: Error) => caller.trace(`< ${error.message}`));
+    return result;
+  }
+
+  fail(error: TowlineError): void {
+    if (this.failure) return;
+    this.failure = error;
+    this.watchdog.stop();
+    for (const reject of this.pending) reject(error);
+    this.pending.clear();
+    this.client.destroy();
+  }
+
+  async close(): Promise<void> {
+    if (this.failure) return;
+    this.client.end();
+    // One turn lets the goodbye leave; the server's own is not worth a round trip.
+    await new Promise((resolve) => setImmediate(resolve));
+    this.fail(new TowlineError('connection-lost', `The connection to ${describeSite(this.site)} was closed`));
+  }
+
+  private send<T>(doing: string, request: Request<T>): Promise<T> {
+    return new Promise<T>((resolve, reject) => {
+      if (this.failure) throw this.failure;
+      if (this.pending.size === 0) this.watchdog.wait();
+      this.pending.add(reject);
+      request(this.sftp, (error, result) => {
+        this.pending.delete(reject);
+        if (this.pending.size > 0) this.watchdog.wait();
+        else this.watchdog.rest();
+        const status = (error as { code?: unknown } | null | undefined)?.code;
+        if (!error || status === END_OF_FILE) resolve(result as T);
+        else reject(this.classify(error, status, doing));
+      });
+    });
+  }
+
+  private classify(error: Error, status: unknown, doing: string): TowlineError {
+    if (typeof status !== 'number') {
+      return new TowlineError(
+        'connection-lost',
+        `Cannot ${doing}: the connection to ${describeSite(this.site)} ended`,
+      );
+    }
+    const full = /no space|quota|disk full/i.test(error.message) ? STATUS[14] : undefined;
+    const [code, reason] = full ?? STATUS[status] ?? ['refused', 'the server refused'];
+    return new TowlineError(code, `Cannot ${doing}: ${reason}. The server said "${error.message}"`);
+  }
+}

@@ -1,0 +1,165 @@
+import type { Stats } from 'ssh2';
+import { hasCode, TowlineError } from '../../../errors/error.js';
+import type { Caller, Chunks, WriteRequest } from '../session.js';
+import { describeSite } from '../site.js';
+import type { Channel, Request } from './channel.js';
+import { parentPath } from '../paths.js';
+
+/** A little over the server's window of 2 MiB, so that it never runs dry. */
+const IN_FLIGHT = 2.25 * 1024 * 1024;
+const WRITE = 0x02;
+const CREATE_EMPTY = WRITE | 0x08 | 0x10;
+
+/** OpenSSH says only "Failure" when the disk is full, so ask how much room there is. */
+async function isFull(channel: Channel, path: string): Promise<boolean> {
+  if (!channel.offers('statvfs@openssh.com')) return false;
+  type Room = { f_bavail: number; f_frsize: number } | undefined;
+  const folder = parentPath(path) || '.';
+  const room = await channel
+    .call<Room>('measure the disk', (sftp, done) => sftp.ext_openssh_statvfs(folder, done))
+    .catch(() => undefined);
+  return room !== undefined && room.f_bavail * room.f_frsize < 1024 * 1024;
+}
+
+function cannotPatch(channel: Channel): TowlineError {
+  channel.quirks.add('no-write-offset');
+  channel.quirks.add('no-ranges');
+  return new TowlineError(
+    'fallback',
+    `${describeSite(channel.site)} cannot write into a file; sending it in one piece`,
+  );
+}
+
+/** One open file. Its requests go out together: a server must carry them out in order (filexfer-02, 6.1). */
+class OpenFile {
+  private readonly unanswered: { bytes: number; done: Promise<unknown> }[] = [];
+  private sent = 0;
+  private stored = 0;
+  private closing: Promise<unknown> | undefined;
+  overlapped = false;
+
+  constructor(
+    private readonly channel: Channel,
+    private readonly path: string,
+    private readonly handle: Buffer,
+    private readonly request: WriteRequest,
+    private readonly caller: Caller,
+  ) {}
+
+  size(): Promise<number | undefined> {
+    return this.optional<Stats>((sftp, done) => sftp.fstat(this.handle, done)).then((stats) => stats?.size);
+  }
+
+  async write(chunk: Buffer): Promise<void> {
+    const { channel, request } = this;
+    for (let at = 0; at < chunk.length;) {
+      const [from, bytes, position] = [
+        at,
+        Math.min(chunk.length - at, channel.largestWrite),
+        request.offset + this.sent,
+      ];
+      const done = channel.call<unknown>(`write ${this.path}`, (sftp, answer) =>
+        sftp.write(this.handle, chunk, from, bytes, position, answer),
+      );
+      this.overlapped ||= this.unanswered.length > 0;
+      this.unanswered.push({ bytes, done });
+      at += bytes;
+      this.sent += bytes;
+      await this.drainTo(channel.pipelining ? IN_FLIGHT : 0);
+    }
+  }
+
+  async finish(): Promise<number | undefined> {
+    const { modified, mode, durable } = this.request;
+    const { handle } = this;
+    const seconds = (time: number): number => Math.max(0, Math.floor(time / 1000));
+    const extras: Promise<unknown>[] = [];
+    if (mode !== undefined)
+      extras.push(this.optional((sftp, done) => sftp.fchmod(handle, mode, done), 'modes'));
+    if (modified !== undefined) {
+      const [atime, mtime] = [seconds(Date.now()), seconds(modified)];
+      extras.push(
+        this.optional((sftp, done) => sftp.futimes(handle, atime, mtime, done), 'modification times'),
+      );
+    }
+    if (durable && this.channel.offers('fsync@openssh.com')) {
+      extras.push(
+        this.channel.call(`flush ${this.path}`, (sftp, done) => sftp.ext_openssh_fsync(handle, done)),
+      );
+    }
+    const [, size] = await Promise.all([this.drainTo(0), this.size(), this.close(), ...extras]);
+    return size;
+  }
+
+  close(): Promise<unknown> {
+    return (this.closing ??= this.channel.call(`write ${this.path}`, (sftp, done) =>
+      sftp.close(this.handle, done),
+    ));
+  }
+
+  private async drainTo(bytesInFlight: number): Promise<void> {
+    for (let oldest; this.sent - this.stored > bytesInFlight && (oldest = this.unanswered.shift());) {
+      await oldest.done;
+      this.stored += oldest.bytes;
+      this.request.onStored?.(this.stored);
+    }
+  }
+
+  /** A lost connection shows in the close that follows, so any error here can be taken for a refusal. */
+  private optional<T>(request: Request<T>, setting?: string): Promise<T | undefined> {
+    return this.channel.call(`change ${this.path}`, request).catch((error: unknown) => {
+      if (setting && !hasCode(error, 'connection-lost', 'timeout')) {
+        this.caller.warn(`${describeSite(this.channel.site)} does not let Towline set ${setting}.`);
+      }
+      return undefined;
+    });
+  }
+}
+
+export async function writeFile(
+  channel: Channel,
+  path: string,
+  chunks: Chunks,
+  request: WriteRequest,
+  caller: Caller,
+): Promise<number | undefined> {
+  const patching = request.offset > 0;
+  const flags = patching ? WRITE : CREATE_EMPTY;
+  // A private file must not be readable while it is on its way.
+  const attributes = request.mode === undefined || patching ? {} : { mode: request.mode | 0o600 };
+  let file: OpenFile | undefined;
+  let sourceFailed = false;
+  try {
+    const doing = `write ${path}${patching ? ` from byte ${request.offset}` : ''}`;
+    const handle = await channel.traced<Buffer>(doing, caller, (sftp, done) =>
+      sftp.open(path, flags, attributes, done),
+    );
+    file = new OpenFile(channel, path, handle, request, caller);
+    const sizeWhenOpened = patching ? file.size() : undefined;
+    sourceFailed = true;
+    for await (const chunk of chunks) {
+      sourceFailed = false;
+      await file.write(chunk);
+      sourceFailed = true;
+    }
+    sourceFailed = false;
+    const size = await file.finish();
+    // Gateways to object stores empty a file when it is opened, whatever the flags say.
+    if ((await sizeWhenOpened) === 0) throw cannotPatch(channel);
+    caller.trace(`< ${path} has ${size ?? 'an unknown number of'} bytes`);
+    return size;
+  } catch (error) {
+    await file?.close().catch(() => undefined);
+    if (sourceFailed || !hasCode(error, 'refused', 'unsupported', 'permission-denied')) throw error;
+    if (hasCode(error, 'refused') && (await isFull(channel, path))) {
+      throw new TowlineError('disk-full', `Cannot write ${path}: the server's disk is full`);
+    }
+    if (patching) throw cannotPatch(channel);
+    if (!file?.overlapped) throw error;
+    channel.quirks.add('no-pipeline');
+    throw new TowlineError(
+      'fallback',
+      `${describeSite(channel.site)} refuses parallel writes; sending one request at a time`,
+    );
+  }
+}

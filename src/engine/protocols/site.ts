@@ -1,0 +1,73 @@
+import type { RetryPolicy } from '../../time/retry.js';
+
+export const DEFAULT_PORTS = { ftp: 21, ftpes: 21, ftps: 990, sftp: 22, http: 80, https: 443 } as const;
+export type Scheme = keyof typeof DEFAULT_PORTS | 'local';
+
+/** A limit in bytes a second, for a part of the day or week. The first window that fits counts. */
+export interface BandwidthWindow {
+  readonly limit: number;
+  /** Minutes after midnight. A window may wrap past midnight. */
+  readonly from?: number;
+  readonly to?: number;
+  /** 0 is Sunday. */
+  readonly days?: readonly number[];
+  readonly timezone?: string;
+}
+
+/** A server and the way to use it, or the local disk. */
+export interface Site {
+  /** Unique, stable and free of secrets, so that it can be stored. */
+  readonly id: string;
+  /** Its name in the rule file. A site made from a URL has none. */
+  readonly name?: string;
+  readonly scheme: Scheme;
+  readonly host: string;
+  readonly port: number;
+  /** Where relative paths start. Empty means the login folder. */
+  readonly root: string;
+  /** An HTTP address as it was written: signed links do not survive being decoded and encoded again. */
+  readonly link?: { readonly path: string; readonly target: string };
+  readonly user?: string;
+  readonly password?: string;
+  readonly key?: string;
+  readonly passphrase?: string;
+  readonly agent?: string | boolean;
+  readonly hostKeys?: readonly string[];
+  readonly knownHosts?: string;
+  readonly ca?: string;
+  readonly cert?: string;
+  readonly connections: number;
+  readonly bandwidth?: readonly BandwidthWindow[];
+  readonly timeout: number;
+  readonly idle: number;
+  readonly retry: RetryPolicy;
+  readonly rollback: number;
+  readonly timezone?: string;
+  readonly pipeline: boolean;
+  readonly atomic: boolean;
+}
+
+export const SITE_DEFAULTS = {
+  connections: 4,
+  timeout: 30_000,
+  idle: 60_000,
+  retry: { attempts: 3, delay: 500, maxDelay: 30_000 },
+  rollback: 64 * 1024,
+  pipeline: true,
+  atomic: true,
+} as const;
+
+export const LOCAL_SITE: Site = { ...SITE_DEFAULTS, id: '', scheme: 'local', host: '', port: 0, root: '' };
+
+export function hostAndPort({ host, port }: Pick<Site, 'host' | 'port'>): string {
+  return `${host.includes(':') ? `[${host}]` : host}:${port}`;
+}
+
+/** The site's URL, without password or path. */
+export function origin(site: Pick<Site, 'scheme' | 'user' | 'host' | 'port'>): string {
+  return `${site.scheme}://${site.user ? `${encodeURIComponent(site.user)}@` : ''}${hostAndPort(site)}`;
+}
+
+export function describeSite(site: Site): string {
+  return site.name ? `${site.name} (${origin(site)})` : origin(site);
+}
