@@ -1,0 +1,219 @@
+import { classified, hasCode, TowlineError } from '../errors/error.js';
+import { Turns } from '../time/turns.js';
+import { Throttle } from './bandwidth.js';
+import { Folders } from './folders.js';
+import {
+  describePlace,
+  isLocal,
+  parentOf,
+  placeKey,
+  type BandwidthWindow,
+  type Caller,
+  type Entry,
+  type Place,
+  type Site,
+} from './place.js';
+import { Access } from './pools/access.js';
+import { Broker, type Claim } from './pools/broker.js';
+import { PROTOCOLS } from './protocols/registry.js';
+import type { Listing, Quirks } from './protocols/session.js';
+import type { Trust } from './protocols/trust.js';
+import { Queue } from './queue.js';
+import { Delivery } from './transfer/delivery.js';
+import { discardPartial, isInPlace, removeIfThere, type PartialJournal } from './transfer/partials.js';
+import type { TransferRequest, TransferResult } from './transfer/request.js';
+import { listFolder, walk, type Tree, type WalkOptions } from './walk.js';
+
+export type { Quirk, Quirks } from './protocols/session.js';
+export { UntrustedError, type Identity, type Trust } from './protocols/trust.js';
+export type { PartialFile, PartialJournal } from './transfer/partials.js';
+
+export interface EngineLimits {
+  readonly connections: number;
+  readonly bandwidth?: readonly BandwidthWindow[];
+}
+
+export const ENGINE_DEFAULTS: EngineLimits = { connections: 12 };
+
+/** What the engine must remember beyond one process. */
+export interface EngineMemory {
+  readonly trust: Trust;
+  readonly journal: PartialJournal;
+  readonly quirksOf: (site: Site) => Quirks;
+}
+
+/** The engine's services, for one caller. Each is retried by the site's `retry`. */
+export interface Job {
+  readonly caller: Caller;
+  stat(place: Place): Promise<Entry | undefined>;
+  list(folder: Place): Promise<Listing>;
+  walk(folder: Place, options: WalkOptions): Promise<Tree>;
+  transfer(request: TransferRequest): Promise<TransferResult>;
+  /** Announces files before they are transferred, for the totals of the queue. */
+  planned<T>(entries: readonly Entry[], work: () => Promise<T>): Promise<T>;
+  makeFolder(folder: Place): Promise<void>;
+  /** Makes an empty file, unless one is there. */
+  touch(place: Place): Promise<void>;
+  /** A file that is already gone counts as removed. */
+  remove(place: Place): Promise<void>;
+  /** Connects and logs in, and nothing else. */
+  logIn(site: Site): Promise<void>;
+  /** Connects far enough to check who the server is, and sends no credentials. */
+  greet(site: Site): Promise<void>;
+}
+
+/** How long an unfinished file waits for its transfer to come back. */
+const KEPT_MS = { resumable: 24 * 3_600_000, other: 10 * 60_000 };
+
+/** Carries out all transfers of a process, over connections that they share. */
+export class Engine {
+  readonly queue = new Queue();
+  private readonly broker: Broker;
+  private readonly folders = new Folders();
+  private readonly overall = new Throttle();
+  private readonly throttles = new Map<string, Throttle>();
+  private readonly destinations = new Map<string, Turns>();
+
+  constructor(private readonly memory: EngineMemory) {
+    this.broker = new Broker(memory.trust, memory.quirksOf);
+    this.configure(ENGINE_DEFAULTS);
+  }
+
+  configure({ connections, bandwidth }: EngineLimits): void {
+    this.broker.limit = connections;
+    this.overall.configure(bandwidth);
+  }
+
+  job(claim: Claim, caller: Caller): Job {
+    const access = new Access(this.broker, claim, caller);
+    const makeFolder = (folder: Place): Promise<void> => this.folders.ensure(access, folder);
+    return {
+      caller,
+      stat: (place) => access.retrying(place.site, () => access.stat(place)),
+      list: (folder) => listFolder(access, folder),
+      walk: (folder, options) => walk(access, folder, options),
+      transfer: (request) => this.transfer(request, claim, access),
+      planned: (entries, work) =>
+        this.queue.planned(
+          entries.length,
+          entries.reduce((sum, { size }) => sum + (size ?? 0), 0),
+          work,
+        ),
+      makeFolder: (folder) => access.retrying(folder.site, () => makeFolder(folder)),
+      touch: (place) =>
+        access.retrying(place.site, async () => {
+          if (await access.stat(place)) return;
+          await makeFolder(parentOf(place));
+          await access.use(place.site, 'small', (session) =>
+            session.write(place.path, [], { offset: 0 }, caller),
+          );
+        }),
+      remove: ({ site, path }) =>
+        access.retrying(site, () =>
+          access.use(site, 'query', (session) => removeIfThere(session, path, caller)),
+        ),
+      greet: (site) => this.greet(site, caller),
+      logIn: (site) =>
+        access.use(site, 'query', async (session) => void (await session.stat(site.root || '/', caller))),
+    };
+  }
+
+  /** Removes the unfinished files that no transfer has come back for. */
+  async sweep(siteById: (id: string) => Site | undefined, caller: Caller, now = Date.now()): Promise<void> {
+    const { journal } = this.memory;
+    const access = new Access(this.broker, { owner: '', priority: 0 }, caller);
+    for (const { partial: seen, savedAt } of await journal.unattended()) {
+      const site = siteById(seen.site);
+      if (!site || isInPlace(seen) || this.destinations.has(seen.key)) continue;
+      if (now - savedAt < KEPT_MS[seen.resumable ? 'resumable' : 'other']) continue;
+      const release = await this.hold(seen.key);
+      try {
+        const partial = await journal.take(seen.key);
+        if (partial?.id !== seen.id) continue;
+        await access.use(site, 'query', (session) => discardPartial(session, partial, caller));
+        await journal.forget(partial);
+        caller.inform(`Removed the abandoned partial file ${describePlace({ site, path: partial.path })}.`);
+      } catch (error) {
+        caller.trace(`! ${classified(error).message}`);
+      } finally {
+        release();
+      }
+    }
+  }
+
+  close(): Promise<void> {
+    return this.broker.close();
+  }
+
+  private async greet(site: Site, caller: Caller): Promise<void> {
+    const farEnough = new TowlineError('canceled', 'The server is trusted');
+    const { trust, quirksOf } = this.memory;
+    const around = {
+      trust,
+      quirks: quirksOf(site),
+      mayLogIn: () => Promise.reject(farEnough),
+      loggedIn: () => undefined,
+    };
+    try {
+      const session = await PROTOCOLS[site.scheme].connect(
+        { ...site, key: undefined, password: undefined },
+        around,
+        caller,
+      );
+      // HTTP has no login, and connects only when it is asked for something.
+      await session.stat('/', caller).finally(() => session.destroy());
+    } catch (error) {
+      if (error !== farEnough && !hasCode(error, 'login-refused')) throw error;
+    }
+  }
+
+  private transfer(
+    request: TransferRequest,
+    { owner, priority }: Claim,
+    access: Access,
+  ): Promise<TransferResult> {
+    const { source, target, entry } = request;
+    const about = { owner, source: describePlace(source), target: describePlace(target), size: entry.size };
+    return this.queue.track(about, priority, access.caller.signal, async (transfer) => {
+      const held = new Map([[placeKey(target), this.hold(placeKey(target))]]);
+      const reserve = (place: Place): boolean => {
+        const key = placeKey(place);
+        if (!this.destinations.has(key)) held.set(key, this.hold(key));
+        return held.has(key);
+      };
+      try {
+        await held.get(placeKey(target));
+        const tools = {
+          journal: this.memory.journal,
+          folders: this.folders,
+          throttles: this.throttlesFor(source, target),
+          reserve,
+        };
+        return await new Delivery(request, transfer, tools).run(access);
+      } finally {
+        for (const release of held.values()) (await release)();
+      }
+    });
+  }
+
+  /** Transfers to one destination take turns. */
+  private async hold(key: string): Promise<() => void> {
+    const turns = this.destinations.get(key) ?? new Turns();
+    this.destinations.set(key, turns);
+    const end = await turns.take();
+    return () => {
+      end();
+      if (turns.idle) this.destinations.delete(key);
+    };
+  }
+
+  private throttlesFor(...ends: Place[]): Throttle[] {
+    const throttles = ends.map(({ site }) => {
+      const throttle = this.throttles.get(site.id) ?? new Throttle();
+      this.throttles.set(site.id, throttle);
+      throttle.configure(site.bandwidth);
+      return throttle;
+    });
+    return [...new Set(ends.every(isLocal) ? throttles : [this.overall, ...throttles])];
+  }
+}

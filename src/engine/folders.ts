@@ -1,0 +1,59 @@
+import { TowlineError } from '../errors/error.js';
+import { describePlace, parentOf, placeKey, type Place } from './place.js';
+import type { Access } from './pools/access.js';
+
+/** A folder may be deleted behind our back, so what we know of it soon expires. */
+const TRUSTED_MS = 10_000;
+
+/** Makes folders, once for all the files that are bound for them. */
+export class Folders {
+  private known = new Map<string, { made: Promise<void>; access: Access }>();
+  private since = performance.now();
+  private readonly withoutRename = new Set<string>();
+
+  async ensure(access: Access, folder: Place): Promise<void> {
+    if (folder.path === '' || folder.path === '/') return;
+    if (performance.now() - this.since > TRUSTED_MS)
+      [this.known, this.since] = [new Map(), performance.now()];
+    const key = placeKey(folder);
+    const work = this.known.get(key) ?? { made: this.make(access, folder), access };
+    this.known.set(key, work);
+    try {
+      await work.made;
+    } catch (error) {
+      if (this.known.get(key) === work) this.known.delete(key);
+      // Someone else's cancellation is not ours.
+      if (work.access === access || !work.access.caller.signal.aborted) throw error;
+      await this.ensure(access, folder);
+    }
+  }
+
+  forgetAll(): void {
+    this.known.clear();
+  }
+
+  /** Whether files can be renamed in this folder, as far as we know. Rights often differ from folder to folder. */
+  allowsRename(folder: Place): boolean {
+    return !this.withoutRename.has(placeKey(folder));
+  }
+
+  noteNoRename(folder: Place): void {
+    this.withoutRename.add(placeKey(folder));
+  }
+
+  private async make(access: Access, folder: Place): Promise<void> {
+    const existing = await access.stat(folder);
+    if (existing?.type === 'directory') return;
+    if (existing)
+      throw new TowlineError(
+        'in-the-way',
+        `Cannot make the folder ${describePlace(folder)}: a file has that name`,
+      );
+    await this.ensure(access, parentOf(folder));
+    try {
+      await access.use(folder.site, 'query', (session) => session.mkdir(folder.path, access.caller));
+    } catch (error) {
+      if ((await access.stat(folder))?.type !== 'directory') throw error;
+    }
+  }
+}

@@ -1,0 +1,51 @@
+import { resolve } from 'node:path';
+import { joinPath, parentPath } from './protocols/paths.js';
+import { LOCAL_SITE, origin, type Site } from './protocols/site.js';
+
+// The layers above the engine reach the protocols' vocabulary through here.
+export * from './protocols/paths.js';
+export * from './protocols/site.js';
+export { localEntry } from './protocols/local.js';
+export { parseHostKey } from './protocols/sftp/known-hosts.js';
+export { certificateFingerprint } from './protocols/trust.js';
+export type { Caller, Entry } from './protocols/session.js';
+
+/** A file or folder on a site. The path is absolute, or relative to the login folder. */
+export interface Place {
+  readonly site: Site;
+  readonly path: string;
+}
+
+export function localPath(folder: string, path = ''): string {
+  const absolute = resolve(folder, path);
+  return process.platform === 'win32' ? absolute.replaceAll('\\', '/') : absolute;
+}
+
+export function localPlace(path: string): Place {
+  return { site: LOCAL_SITE, path: localPath(path) };
+}
+
+export function inside(folder: Place, relative: string): Place {
+  return { site: folder.site, path: joinPath(folder.path, relative) };
+}
+
+export function parentOf(place: Place): Place {
+  return { site: place.site, path: parentPath(place.path) };
+}
+
+export function isLocal(place: Place): boolean {
+  return place.site.scheme === 'local';
+}
+
+/** The place as a user would write it, without secrets. */
+export function describePlace({ site, path }: Place): string {
+  if (site.scheme === 'local') return path;
+  if (site.name === undefined) return origin(site) + (path.startsWith('/') ? path : `/~/${path}`);
+  const underRoot = site.root !== '' && site.root !== '/' && `${path}/`.startsWith(`${site.root}/`);
+  return `${site.name}:${underRoot ? path.slice(site.root.length + 1) : path}`;
+}
+
+/** The same for every site that names this path on this account. */
+export function placeKey({ site, path }: Place): string {
+  return site.scheme === 'local' ? path : `${origin(site)}/${path}`;
+}

@@ -1,0 +1,108 @@
+import { classified, type TowlineError } from '../../errors/error.js';
+import { formatDuration } from '../../text/format.js';
+import { onAbort, sleep } from '../../time/abort.js';
+import { retryDelay } from '../../time/retry.js';
+import type { Place } from '../place.js';
+import { LocalSession } from '../protocols/local.js';
+import type { Abilities, Caller, Entry, Load, Session } from '../protocols/session.js';
+import type { Site } from '../protocols/site.js';
+import type { Broker, Claim } from './broker.js';
+
+/** How long canceled work may take to stop, before its connection is cut. */
+const GRACE_MS = 1500;
+const MOST_FALLBACKS = 8;
+
+const LOCAL = new LocalSession();
+
+/** One caller's way to the connections. */
+export class Access {
+  constructor(
+    private readonly broker: Broker,
+    private readonly claim: Claim,
+    readonly caller: Caller,
+  ) {}
+
+  /** The same access under another signal, and perhaps another priority. */
+  under(signal: AbortSignal, priority = this.claim.priority): Access {
+    return new Access(this.broker, { ...this.claim, priority }, { ...this.caller, signal });
+  }
+
+  abilities(site: Site): Abilities {
+    return this.broker.pool(site).abilities;
+  }
+
+  /** How many connections the site may have now. */
+  width(site: Site): number {
+    return site.scheme === 'local' ? Infinity : Math.min(this.broker.pool(site).limit, this.broker.limit);
+  }
+
+  sameAccount(a: Site, b: Site): boolean {
+    return this.broker.pool(a) === this.broker.pool(b);
+  }
+
+  use<T>(site: Site, load: Load, work: (session: Session) => Promise<T>): Promise<T> {
+    // A local question is over at once, and must not wait behind local copies.
+    if (site.scheme === 'local' && load === 'query') return work(LOCAL);
+    return this.leased([site], load, ([session = LOCAL]) => work(session));
+  }
+
+  /** Both ends of a copy. `work` must not ask for further connections. */
+  pair<T>(
+    source: Site,
+    target: Site,
+    load: Load,
+    work: (from: Session, to: Session) => Promise<T>,
+  ): Promise<T> {
+    if (source.scheme === 'local') return this.use(target, load, (to) => work(LOCAL, to));
+    if (target.scheme === 'local') return this.use(source, load, (from) => work(from, LOCAL));
+    return this.leased([source, target], load === 'bulk' ? load : 'relay', ([from = LOCAL, to = LOCAL]) =>
+      work(from, to),
+    );
+  }
+
+  stat(place: Place): Promise<Entry | undefined> {
+    return this.use(place.site, 'query', (session) => session.stat(place.path, this.caller));
+  }
+
+  /** Repeats `attempt` by the site's `retry`. A try after which `progress` has grown is not counted. */
+  async retrying<T>(site: Site, attempt: () => Promise<T>, progress: () => number = () => 0): Promise<T> {
+    const { signal } = this.caller;
+    for (let failures = 0, fallbacks = 0, best = 0; ;) {
+      let error: TowlineError;
+      try {
+        signal.throwIfAborted();
+        return await attempt();
+      } catch (thrown) {
+        signal.throwIfAborted();
+        error = classified(thrown);
+      }
+      if (error.code === 'fallback' && ++fallbacks <= MOST_FALLBACKS) {
+        this.caller.trace(`! ${error.message}`);
+        continue;
+      }
+      failures = progress() > best ? 1 : failures + 1;
+      best = Math.max(best, progress());
+      const delay = error.retryable ? retryDelay(site.retry, failures) : undefined;
+      if (delay === undefined) throw error;
+      // The fault of a whole site is told once, if it lasts, and not for each file that meets it.
+      const tell = error.wholeSite ? this.caller.trace : this.caller.warn;
+      tell(`${error.message}. Trying again in ${formatDuration(delay)}.`);
+      await sleep(delay, signal);
+    }
+  }
+
+  private async leased<T>(sites: Site[], load: Load, work: (sessions: Session[]) => Promise<T>): Promise<T> {
+    const lease = await this.broker.acquire(sites, load, this.claim, this.caller);
+    let timer: NodeJS.Timeout | undefined;
+    const forget = onAbort(this.caller.signal, () => {
+      timer = setTimeout(() => lease.sessions.forEach((session) => session.destroy()), GRACE_MS);
+    });
+    try {
+      return await work(lease.sessions);
+    } finally {
+      forget();
+      clearTimeout(timer);
+      lease.release();
+    }
+  }
+}

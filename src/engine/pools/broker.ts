@@ -1,0 +1,268 @@
+import { TowlineError } from '../../errors/error.js';
+import { onAbort, unlessAborted } from '../../time/abort.js';
+import { FULL_LOAD, type Caller, type Load, type Quirks, type Session } from '../protocols/session.js';
+import { origin, type Site } from '../protocols/site.js';
+import type { Trust } from '../protocols/trust.js';
+import { ASK_AGAIN, Pool, type Line } from './pool.js';
+
+/** On whose behalf connections are asked for. */
+export interface Claim {
+  /** Those with the same owner take their turns together. */
+  readonly owner: string;
+  readonly priority: number;
+}
+
+export interface Lease {
+  readonly sessions: Session[];
+  release(): void;
+}
+
+/** The limits leave no room for both ends of a copy at once, however long one waits. */
+export const CANNOT_PAIR = new TowlineError('fallback', 'The limits allow only one connection at a time');
+
+interface Share {
+  readonly line: Line;
+  readonly weight: number;
+}
+
+interface Waiter {
+  readonly load: Load;
+  readonly caller: Caller;
+  readonly grant: (shares: Share[]) => void;
+  readonly refuse: (error: Error) => void;
+}
+
+interface Owner {
+  /** The weight that it holds now, and when it was last served. */
+  held: number;
+  served: number;
+}
+
+interface Lane {
+  readonly owner: Owner;
+  readonly priority: number;
+  readonly pools: readonly Pool[];
+  readonly waiters: Set<Waiter>;
+}
+
+/**
+ * Shares connections among everyone who wants them. A request gets all that it needs at once or nothing,
+ * so no two can wait for each other. The highest priority goes first, then the owner that holds least.
+ */
+export class Broker {
+  private readonly pools = new Map<string, Pool>();
+  private readonly poolOfSite = new WeakMap<Site, { pool: Pool; number: number }>();
+  private readonly owners = new Map<string, Owner>();
+  private readonly lanes = new Map<string, Lane>();
+  private clock = 0;
+  private dispatchDue = false;
+  /** Connections to all servers together. */
+  limit = 12;
+
+  constructor(
+    private readonly trust: Trust,
+    private readonly quirksOf: (site: Site) => Quirks,
+  ) {}
+
+  pool(site: Site): Pool {
+    return this.numberedPool(site).pool;
+  }
+
+  async acquire(sites: readonly Site[], load: Load, claim: Claim, caller: Caller): Promise<Lease> {
+    const owner = this.owners.get(claim.owner) ?? { held: 0, served: 0 };
+    this.owners.set(claim.owner, owner);
+    for (;;) {
+      const shares = await this.wait(sites, load, claim, owner, caller);
+      const release = (): void => {
+        for (const { line, weight } of shares.splice(0)) {
+          line.pool.addLoad(line, -weight);
+          owner.held -= weight;
+        }
+        this.dispatchSoon();
+      };
+      try {
+        const sessions = await unlessAborted(
+          Promise.all(shares.map(({ line }) => line.ready)),
+          caller.signal,
+        );
+        return { sessions, release };
+      } catch (error) {
+        release();
+        if (error !== ASK_AGAIN) throw error;
+      }
+    }
+  }
+
+  async close(): Promise<void> {
+    await Promise.all(this.remoteLines().map((line) => line.pool.close(line)));
+  }
+
+  private numberedPool(site: Site): { pool: Pool; number: number } {
+    let known = this.poolOfSite.get(site);
+    if (!known) {
+      // A connection is only shared by sites that would have opened the very same one.
+      const {
+        password,
+        key,
+        passphrase,
+        agent,
+        hostKeys,
+        knownHosts,
+        ca,
+        cert,
+        pipeline,
+        timeout,
+        timezone,
+        link,
+      } = site;
+      const settings = [
+        password,
+        key,
+        passphrase,
+        agent,
+        hostKeys,
+        knownHosts,
+        ca,
+        cert,
+        pipeline,
+        timeout,
+        timezone,
+        link,
+      ];
+      const poolKey = site.scheme === 'local' ? '' : JSON.stringify([origin(site), settings]);
+      const pool =
+        this.pools.get(poolKey) ?? new Pool(site, this.quirksOf(site), this.trust, () => this.dispatchSoon());
+      this.pools.set(poolKey, pool);
+      pool.serve(site);
+      known = { pool, number: [...this.pools.keys()].indexOf(poolKey) };
+      this.poolOfSite.set(site, known);
+    }
+    return known;
+  }
+
+  private wait(
+    sites: readonly Site[],
+    load: Load,
+    claim: Claim,
+    owner: Owner,
+    caller: Caller,
+  ): Promise<Share[]> {
+    const numbered = sites.map((site) => this.numberedPool(site));
+    const key = `${claim.priority} ${numbered.map(({ number }) => number).join()} ${claim.owner}`;
+    const pools = numbered.map(({ pool }) => pool);
+    const lane = this.lanes.get(key) ?? {
+      owner,
+      priority: claim.priority,
+      pools,
+      waiters: new Set<Waiter>(),
+    };
+    this.lanes.set(key, lane);
+    let forget!: () => void;
+    return new Promise<Share[]>((grant, refuse) => {
+      const waiter = { load, caller, grant, refuse };
+      lane.waiters.add(waiter);
+      this.dispatchSoon();
+      forget = onAbort(caller.signal, (reason) => {
+        lane.waiters.delete(waiter);
+        this.dispatchSoon();
+        refuse(reason);
+      });
+    }).finally(() => forget());
+  }
+
+  /** Waits a turn, so that whoever just released a connection can ask for the next before it is given away. */
+  private dispatchSoon(): void {
+    if (this.dispatchDue) return;
+    this.dispatchDue = true;
+    setImmediate(() => {
+      this.dispatchDue = false;
+      this.dispatch();
+    });
+  }
+
+  private dispatch(): void {
+    for (const pool of this.pools.values()) pool.prune();
+    for (const [key, lane] of this.lanes) if (lane.waiters.size === 0) this.lanes.delete(key);
+    let open = [...this.lanes.values()];
+    while (open.length > 0) {
+      const lane = open.reduce((best, other) => (precedes(other, best) ? other : best));
+      const [waiter] = lane.waiters;
+      if (!waiter) open = open.filter((other) => other !== lane);
+      else if (this.serve(lane, waiter)) lane.waiters.delete(waiter);
+      // Nobody overtakes on a pool that is being waited for, or a large file would never get a whole connection.
+      else open = open.filter((other) => !other.pools.some((pool) => lane.pools.includes(pool)));
+    }
+  }
+
+  /** Answers the waiter, one way or the other, if that is possible now. */
+  private serve({ pools, owner }: Lane, waiter: Waiter): boolean {
+    const refusal =
+      pools.find((pool) => pool.recentFailure)?.recentFailure ?? this.impossibility(pools, waiter.load);
+    if (refusal) {
+      waiter.refuse(refusal);
+      return true;
+    }
+    const shares: Share[] = [];
+    for (const pool of pools) {
+      const weight = pool.weightOf(waiter.load);
+      const line = this.lineFor(pool, weight, pools, waiter.caller);
+      if (!line) break;
+      pool.addLoad(line, weight);
+      shares.push({ line, weight });
+    }
+    if (shares.length < pools.length) {
+      for (const { line, weight } of shares) line.pool.addLoad(line, -weight);
+      return false;
+    }
+    owner.held += shares.reduce((sum, { weight }) => sum + weight, 0);
+    owner.served = ++this.clock;
+    waiter.grant(shares);
+    return true;
+  }
+
+  private impossibility([first, second]: readonly Pool[], load: Load): TowlineError | undefined {
+    if (!first || !second) return undefined;
+    if (first !== second) return this.limit < 2 ? CANNOT_PAIR : undefined;
+    return Math.min(first.limit, this.limit) < 2 && first.weightOf(load) * 2 > FULL_LOAD
+      ? CANNOT_PAIR
+      : undefined;
+  }
+
+  private lineFor(pool: Pool, weight: number, wanted: readonly Pool[], caller: Caller): Line | undefined {
+    const usable = [...pool.lines].filter((line) => !line.draining && line.load + weight <= FULL_LOAD);
+    const best = usable.sort((a, b) => a.load - b.load || Number(!a.session) - Number(!b.session))[0];
+    const crowded = !best || (best.load > 0 && best.load + weight > FULL_LOAD / 2);
+    if (crowded && pool.lines.size < pool.limit && (!pool.isRemote || this.makeRoom(pool, wanted, !best))) {
+      return pool.open(caller);
+    }
+    return best;
+  }
+
+  /** Whether one more connection fits under the overall limit. If not, starts to free one from a richer site. */
+  private makeRoom(pool: Pool, wanted: readonly Pool[], urgent: boolean): boolean {
+    const lines = this.remoteLines();
+    if (lines.length < this.limit) return true;
+    if (!urgent) return false;
+    const others = lines.filter(
+      (line) => line.pool !== pool && (!wanted.includes(line.pool) || line.pool.lines.size > 1),
+    );
+    const idle = others.find((line) => line.load === 0);
+    if (idle) {
+      void idle.pool.close(idle);
+      return this.makeRoom(pool, wanted, urgent);
+    }
+    const [richest] = others.sort((a, b) => b.pool.lines.size - a.pool.lines.size || a.load - b.load);
+    const starved = pool.lines.size < wanted.filter((other) => other === pool).length;
+    const unfair = richest && (starved || richest.pool.lines.size > pool.lines.size + 1);
+    if (unfair && !lines.some((line) => line.draining)) richest.draining = true;
+    return false;
+  }
+
+  private remoteLines(): Line[] {
+    return [...this.pools.values()].flatMap((pool) => (pool.isRemote ? [...pool.lines] : []));
+  }
+}
+
+function precedes(a: Lane, b: Lane): boolean {
+  return (b.priority - a.priority || a.owner.held - b.owner.held || a.owner.served - b.owner.served) < 0;
+}

@@ -1,0 +1,181 @@
+import { classified, hasCode, TowlineError } from '../../errors/error.js';
+import { LONGEST_TIMER } from '../../time/abort.js';
+import { awaitedLater, Turns } from '../../time/turns.js';
+import { PROTOCOLS } from '../protocols/registry.js';
+import {
+  FULL_LOAD,
+  type Abilities,
+  type Caller,
+  type Load,
+  type Quirks,
+  type Session,
+} from '../protocols/session.js';
+import type { Site } from '../protocols/site.js';
+import type { Trust } from '../protocols/trust.js';
+
+const KEEP_ALIVE_MS = 20_000;
+/** How long a server's refusal of one more connection is believed. */
+const CEILING_MS = 60_000;
+/** A refused login is not repeated for this long: a hundred waiting files must not lock the account. */
+const REFUSED_LOGIN_MS = 10_000;
+const FAILED_CONNECT_MS = 200;
+
+/** The connection failed, but the pool has others or has learnt something: ask again. */
+export const ASK_AGAIN = new TowlineError('fallback', 'The connection was not needed after all');
+
+/** One connection, from the moment that it is decided on. */
+export interface Line {
+  readonly pool: Pool;
+  readonly ready: Promise<Session>;
+  readonly connecting: AbortController;
+  session?: Session;
+  load: number;
+  /** It takes no new work, because another site is waiting for its place. */
+  draining: boolean;
+  idleTimers: NodeJS.Timeout[];
+}
+
+/** The connections to one account on one server. */
+export class Pool {
+  readonly lines = new Set<Line>();
+  private readonly limits = new Map<string, number>();
+  private readonly logins = new Turns();
+  private loginWorks = false;
+  private ceiling = { lines: Infinity, until: 0 };
+  private failure: { error: TowlineError; until: number } | undefined;
+
+  constructor(
+    private site: Site,
+    private readonly quirks: Quirks,
+    private readonly trust: Trust,
+    private readonly onChange: () => void,
+  ) {}
+
+  get isRemote(): boolean {
+    return this.site.scheme !== 'local';
+  }
+
+  get abilities(): Abilities {
+    const abilities = PROTOCOLS[this.site.scheme].abilities(this.quirks);
+    return this.site.pipeline ? abilities : { ...abilities, ranges: false };
+  }
+
+  /** Sites that share an account share its connections, up to the lowest of their limits. */
+  get limit(): number {
+    const ceiling = performance.now() < this.ceiling.until ? this.ceiling.lines : Infinity;
+    return this.isRemote ? Math.min(ceiling, ...this.limits.values()) : 1;
+  }
+
+  get recentFailure(): TowlineError | undefined {
+    return this.failure && performance.now() < this.failure.until ? this.failure.error : undefined;
+  }
+
+  serve(site: Site): void {
+    this.site = site;
+    this.limits.set(site.id, site.connections);
+  }
+
+  weightOf(load: Load): number {
+    const oneAtATime = !this.site.pipeline || this.quirks.has('no-pipeline');
+    return oneAtATime && this.isRemote ? FULL_LOAD : PROTOCOLS[this.site.scheme].loads[load];
+  }
+
+  /** Forgets connections that have died, and closes idle ones that are no longer wanted. */
+  prune(): void {
+    for (const line of this.lines) {
+      const surplus = line.load === 0 && (line.draining || this.lines.size > this.limit);
+      if (line.session?.closed || surplus) void this.close(line);
+    }
+  }
+
+  open(caller: Caller): Line {
+    const connecting = new AbortController();
+    const ready = this.connect({ ...caller, signal: connecting.signal }).then(
+      (session) => {
+        if (!this.lines.has(line)) session.destroy();
+        return (line.session = session);
+      },
+      (error: unknown) => Promise.reject(this.failed(line, classified(error), caller)),
+    );
+    const line: Line = {
+      pool: this,
+      ready: awaitedLater(ready),
+      connecting,
+      load: 0,
+      draining: false,
+      idleTimers: [],
+    };
+    this.lines.add(line);
+    return line;
+  }
+
+  addLoad(line: Line, weight: number): void {
+    line.load += weight;
+    for (const timer of line.idleTimers.splice(0)) clearTimeout(timer);
+    if (line.load > 0 || !this.isRemote || !this.lines.has(line)) return;
+    line.idleTimers = [
+      setInterval(() => line.session?.keepAlive?.(), Math.min(KEEP_ALIVE_MS, this.site.idle / 3)).unref(),
+      setTimeout(
+        () => void this.close(line).then(this.onChange),
+        Math.min(this.site.idle, LONGEST_TIMER),
+      ).unref(),
+    ];
+  }
+
+  async close(line: Line): Promise<void> {
+    this.lines.delete(line);
+    for (const timer of line.idleTimers.splice(0)) clearTimeout(timer);
+    line.connecting.abort(ASK_AGAIN);
+    await line.session?.close();
+  }
+
+  private async connect(caller: Caller): Promise<Session> {
+    let turn: Promise<() => void> | undefined;
+    let ended = false;
+    const endTurn = (): void => {
+      if (!ended) void turn?.then((end) => end());
+      ended = true;
+    };
+    const mayLogIn = async (): Promise<void> => {
+      if (!this.loginWorks && !ended) await (turn ??= this.logins.take());
+      if (this.loginWorks) endTurn();
+      else if (hasCode(this.recentFailure, 'login-refused')) throw ASK_AGAIN;
+    };
+    const loggedIn = (): void => {
+      this.loginWorks = true;
+      endTurn();
+    };
+    try {
+      const { trust, quirks } = this;
+      return await PROTOCOLS[this.site.scheme].connect(
+        this.site,
+        { trust, quirks, mayLogIn, loggedIn },
+        caller,
+      );
+    } finally {
+      // The next in turn must see this failure, which `failed` is about to note.
+      setImmediate(endTurn);
+    }
+  }
+
+  private failed(line: Line, error: TowlineError, caller: Caller): TowlineError {
+    this.lines.delete(line);
+    if (error === ASK_AGAIN) return error;
+    caller.trace(`! ${error.message}`);
+    if (error.code === 'fallback') return ASK_AGAIN;
+
+    // Servers refuse a surplus connection in many ways, among them as a wrong password.
+    const others = [...this.lines].filter((other) => !other.session?.closed);
+    const othersWork =
+      this.loginWorks && others.some((other) => other.session || error.code === 'login-refused');
+    if (othersWork || (error.code === 'too-many-connections' && others.length > 0)) {
+      this.ceiling = { lines: others.length, until: performance.now() + CEILING_MS };
+      return ASK_AGAIN;
+    }
+    this.ceiling.until = 0;
+    this.loginWorks = false;
+    const pause = error.code === 'login-refused' ? REFUSED_LOGIN_MS : FAILED_CONNECT_MS;
+    this.failure = { error, until: performance.now() + pause };
+    return error;
+  }
+}

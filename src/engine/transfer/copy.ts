@@ -1,0 +1,286 @@
+import { TowlineError } from '../../errors/error.js';
+import { formatBytes } from '../../text/format.js';
+import { withChildSignal } from '../../time/abort.js';
+import { awaitedLater, inParallel } from '../../time/turns.js';
+import { throttled, type Throttle } from '../bandwidth.js';
+import { describePlace, describeSite, isLocal, type Entry } from '../place.js';
+import type { Access } from '../pools/access.js';
+import { CANNOT_PAIR } from '../pools/broker.js';
+import type { Caller, Readable, Session, WriteRequest } from '../protocols/session.js';
+import type { Transfer } from '../queue.js';
+import { sameContent } from './digest.js';
+import { withLineEnds } from './line-ends.js';
+import type { PartialFile, PartialJournal } from './partials.js';
+import { merged, missingPieces, totalLength, unbrokenLength, type Range } from './ranges.js';
+import { isSameVersion, type TransferRequest } from './request.js';
+import { Spool } from './spool.js';
+
+const MIB = 1024 * 1024;
+/** From this size on, a file is resumed after a cut, and has a connection to itself where that matters. */
+export const LARGE_FILE = MIB;
+const SPLIT_FROM = 16 * MIB;
+const FIRST_PIECE = 32 * 1024;
+const CHECKPOINT_MS = 500;
+
+export interface CopyJob {
+  readonly request: TransferRequest;
+  readonly entry: Entry;
+  readonly partial: PartialFile;
+  /** What is in place already. */
+  readonly done: readonly Range[];
+  readonly mode: number | undefined;
+  /** Settles when the journal knows of the partial file. Nothing is written before. */
+  readonly noted: Promise<void>;
+  readonly journal: PartialJournal;
+  readonly throttles: readonly Throttle[];
+  readonly transfer: Transfer;
+  readonly onSent: (bytes: number) => void;
+}
+
+/** One try at filling a partial file and checking it. */
+export class Copy {
+  private done: readonly Range[];
+  private checkpointAt = performance.now();
+
+  constructor(
+    private readonly access: Access,
+    private readonly job: CopyJob,
+  ) {
+    this.done = job.done;
+  }
+
+  /** Calls `finish` on the verified file, while the connection is still held. */
+  async run(finish: (to: Session) => Promise<void>): Promise<void> {
+    const { access } = this;
+    const { request, entry, noted } = this.job;
+    const { source, target } = request;
+    const split = this.splitWidth();
+    if (split > 1) await this.sendPieces(entry.size ?? 0, split);
+    const load = split <= 1 && (entry.size ?? Infinity) >= LARGE_FILE ? 'bulk' : 'small';
+    const complete = async (from: Readable, to: Session): Promise<void> => {
+      await noted;
+      if (split > 1) await this.closePieces(from, to);
+      else await this.sendWhole(from, to);
+      if (request.verify === 'hash') await this.compareContent(from, to);
+      await finish(to);
+    };
+    try {
+      await access.pair(source.site, target.site, load, complete);
+    } catch (error) {
+      if (error !== CANNOT_PAIR || split > 1) throw error;
+      await Spool.during(async (spool) => {
+        await access.use(source.site, load, (from) => this.fetch(from, spool));
+        await access.use(target.site, load, (to) => complete(spool, to));
+      });
+    }
+  }
+
+  private async fetch(from: Session, spool: Spool): Promise<void> {
+    const { request, entry, throttles } = this.job;
+    const { caller } = this.access;
+    const { path } = request.source;
+    const chunks = from.read(path, { start: 0, expected: entry, text: request.text }, caller);
+    await spool.fill(throttled(chunks, throttles, caller.signal));
+    spool.afterwards = await from.stat(path, caller);
+    if (request.verify === 'hash') await this.compareContent(from, spool);
+  }
+
+  /** Over how many connections the file is spread. */
+  private splitWidth(): number {
+    const { request, entry, partial } = this.job;
+    const sites = [request.source.site, request.target.site];
+    const able = partial.resumable && sites.every((site) => this.access.abilities(site).ranges);
+    const width = Math.min(...sites.map((site) => this.access.width(site)));
+    return able && (entry.size ?? 0) >= SPLIT_FROM && width !== Infinity ? width : 1;
+  }
+
+  private async sendWhole(from: Readable, to: Session): Promise<void> {
+    const { request, entry, partial, transfer } = this.job;
+    const { caller } = this.access;
+    const start = unbrokenLength(this.done);
+    this.begin(start > 0 ? [[0, start]] : []);
+    let [read, written, lines] = [start, start, 0];
+
+    const checkSource = (): Promise<void> => this.checkSource(from, read);
+    const chunks = this.read(from, start, undefined, caller);
+    const counted = async function* (): AsyncIterable<Buffer> {
+      for await (const chunk of chunks) {
+        read += chunk.length;
+        yield chunk;
+      }
+      await checkSource();
+    };
+    const { lineEnd } = this.access.abilities(request.target.site);
+    const converted = async function* (): AsyncIterable<Buffer> {
+      for await (const chunk of withLineEnds(counted(), lineEnd, (more) => (lines += more))) {
+        written += chunk.length;
+        yield chunk;
+      }
+    };
+    const write = { ...this.attributes(), offset: start, text: request.text, onStored: this.onStored(start) };
+    const size = await to.write(partial.path, request.text ? converted() : counted(), write, caller);
+    transfer.bytes = entry.size ?? read;
+    // A server stores text with its own line ends.
+    this.checkSize(size, request.text ? [written, written - lines * (lineEnd.length - 1)] : [read]);
+  }
+
+  private async sendPieces(size: number, width: number): Promise<void> {
+    const { request, partial, noted } = this.job;
+    const fresh = unbrokenLength(this.done) === 0;
+    this.begin(fresh ? [] : this.done);
+    // Several pieces for each connection even out their speeds, and let other work in between.
+    const pieceSize = Math.min(64, Math.max(4, Math.ceil(size / MIB / (width * 4)))) * MIB;
+    const pieces = missingPieces(fresh ? [[0, FIRST_PIECE]] : this.done, size, pieceSize);
+    let created = fresh ? undefined : noted;
+
+    await withChildSignal(this.access.caller.signal, (siblings) => {
+      const access = this.access.under(siblings.signal);
+      const send = async (from: Readable, to: Session, [start, end]: Range): Promise<void> => {
+        let read = 0;
+        const chunks = this.read(from, start, end, access.caller);
+        const counted = async function* (): AsyncIterable<Buffer> {
+          for await (const chunk of chunks) {
+            read += chunk.length;
+            yield chunk;
+          }
+        };
+        const write = {
+          offset: start,
+          mode: start === 0 ? this.privateMode() : undefined,
+          onStored: this.onStored(start),
+        };
+        const reported = await to.write(partial.path, counted(), write, access.caller);
+        if (read !== end - start) throw this.changed();
+        if (reported !== undefined && reported < end) this.checkSize(reported, [end]);
+        this.stored([start, end]);
+      };
+      // Two at a time on a connection: one flows while the other is being opened or closed.
+      return inParallel(pieces, width * 2, (piece) =>
+        access
+          .pair(request.source.site, request.target.site, 'bulk', async (from, to) => {
+            await (created ??= noted.then(() => send(from, to, [0, FIRST_PIECE])));
+            await send(from, to, piece);
+          })
+          .catch((error: unknown) => {
+            siblings.abort(error);
+            throw siblings.signal.reason;
+          }),
+      );
+    });
+  }
+
+  private async closePieces(from: Readable, to: Session): Promise<void> {
+    const { entry, partial } = this.job;
+    const size = entry.size ?? 0;
+    // A file with holes has the right size too, so only the ranges that were confirmed prove it whole.
+    if (unbrokenLength(this.done) !== size) this.checkSize(unbrokenLength(this.done), [size]);
+    await this.checkSource(from, size);
+    this.checkSize(
+      await to.write(partial.path, [], { ...this.attributes(), offset: size }, this.access.caller),
+      [size],
+    );
+  }
+
+  private begin(done: readonly Range[]): void {
+    const { partial, transfer, request } = this.job;
+    this.done = done;
+    if (partial.done) partial.done = [...done];
+    transfer.bytes = totalLength(done);
+    if (transfer.bytes > 0) {
+      this.access.caller.inform(
+        `Resuming ${describePlace(request.source)} with ${formatBytes(transfer.bytes)} in place.`,
+      );
+    }
+  }
+
+  private async *read(
+    from: Readable,
+    start: number,
+    end: number | undefined,
+    caller: Caller,
+  ): AsyncIterable<Buffer> {
+    const { request, entry, throttles, transfer, onSent } = this.job;
+    const chunks = from.read(
+      request.source.path,
+      { start, end, expected: entry, text: request.text },
+      caller,
+    );
+    for await (const chunk of throttled(chunks, throttles, caller.signal)) {
+      transfer.advance(chunk.length);
+      onSent(chunk.length);
+      yield chunk;
+    }
+  }
+
+  private attributes(): Pick<WriteRequest, 'modified' | 'mode' | 'durable'> {
+    const { request, entry, mode } = this.job;
+    return { modified: entry.modified, mode, durable: request.move === true || request.consumed };
+  }
+
+  /** The final mode may forbid the writes that are still to come. */
+  private privateMode(): number | undefined {
+    return this.job.mode === undefined ? undefined : this.job.mode | 0o600;
+  }
+
+  private onStored(start: number): ((bytes: number) => void) | undefined {
+    return this.job.partial.done && ((bytes) => this.stored([start, start + bytes]));
+  }
+
+  private stored(range: Range): void {
+    const { partial, journal } = this.job;
+    partial.done = merged([...this.done, range]);
+    this.done = partial.done;
+    if (performance.now() - this.checkpointAt < CHECKPOINT_MS) return;
+    this.checkpointAt = performance.now();
+    void awaitedLater(journal.save(partial));
+  }
+
+  private changed(): TowlineError {
+    return new TowlineError(
+      'source-changed',
+      `${describePlace(this.job.request.source)} changed while it was being read`,
+    );
+  }
+
+  private async checkSource(from: Readable, read: number): Promise<void> {
+    const { request, entry } = this.job;
+    const { source } = request;
+    const versioned = this.access.abilities(source.site).versionedReads;
+    // Some servers delete a file as soon as it has been fetched, so one that is gone has not changed.
+    const after = versioned ? undefined : await from.stat(source.path, this.access.caller);
+    if (after && !isSameVersion(entry, after)) throw this.changed();
+    // Size 0 is what servers report for files that they make up as they are read.
+    const comparable = entry.size && (!request.text || isLocal(source)) && request.verify !== 'none';
+    if (comparable && read !== entry.size) {
+      throw new TowlineError(
+        'verify-failed',
+        `${describePlace(source)} has ${entry.size} bytes, but ${read} came`,
+      );
+    }
+  }
+
+  private checkSize(reported: number | undefined, expected: readonly number[]): void {
+    const { target, verify } = this.job.request;
+    if (verify === 'none' || (reported !== undefined && expected.includes(reported))) return;
+    if (reported === undefined) {
+      return this.access.caller.warn(
+        `${describeSite(target.site)} reports no sizes, so only its word shows that a file is whole.`,
+      );
+    }
+    throw new TowlineError(
+      'verify-failed',
+      `The copy for ${describePlace(target)} has ${reported} bytes instead of ${expected[0]}`,
+    );
+  }
+
+  private async compareContent(from: Readable, to: Readable): Promise<void> {
+    const { request, entry, partial } = this.job;
+    const copy = { session: to, path: partial.path, expected: entry };
+    const original = { session: from, path: request.source.path, expected: entry };
+    if (await sameContent(copy, original, request.text === true, this.access.caller)) return;
+    throw new TowlineError(
+      'verify-failed',
+      `The copy for ${describePlace(request.target)} has another hash than its source`,
+    );
+  }
+}

@@ -1,0 +1,145 @@
+import { hasCode, TowlineError } from '../../errors/error.js';
+import {
+  baseName,
+  describePlace,
+  inside,
+  isLocal,
+  parentOf,
+  placeKey,
+  splitExtension,
+  type Entry,
+  type Place,
+} from '../place.js';
+import type { Access } from '../pools/access.js';
+import { digestOf } from './digest.js';
+import { decideOverwrite, type Decision, type Direction } from './overwrite.js';
+import { newPartialId, partialPath } from './partials.js';
+import type { TransferRequest } from './request.js';
+
+const COMPARED_TAIL = 64 * 1024;
+
+/** What will be done at the destination. */
+export interface Destination extends Decision {
+  readonly place: Place;
+  /** The file that is there now. */
+  readonly existing?: Entry;
+}
+
+function directionOf({ source, target }: TransferRequest): Direction {
+  if (isLocal(source)) return isLocal(target) ? 'local' : 'upload';
+  return isLocal(target) ? 'download' : 'remote';
+}
+
+async function statTarget(
+  access: Access,
+  { target, overwrite }: TransferRequest,
+): Promise<Entry | undefined> {
+  try {
+    return await access.stat(target);
+  } catch (error) {
+    // A drop box shows nothing. That only matters where a file that is there must be spared.
+    const replaces = overwrite === 'changed' || overwrite === 'always';
+    if (replaces && hasCode(error, 'permission-denied', 'refused', 'unsupported', 'listing-incomplete'))
+      return undefined;
+    throw error;
+  }
+}
+
+/** "a.txt" becomes "a (1).txt", and "a.tar.gz" becomes "a (1).tar.gz". */
+function numbered(target: Place, number: number): Place {
+  const name = baseName(target.path);
+  const { stem } = splitExtension(name.replace(/(?<=.\.tar)\.\w+$/i, ''));
+  return inside(parentOf(target), `${stem} (${number})${name.slice(stem.length)}`);
+}
+
+/** Whether the existing file ends as the source goes on, so that the rest may be added to it. */
+async function isStartOfSource(
+  access: Access,
+  request: TransferRequest,
+  entry: Entry,
+  existing: Entry,
+): Promise<boolean> {
+  const { source, target } = request;
+  const end = existing.size ?? 0;
+  const able = access.abilities(source.site).readOffset && access.abilities(target.site).writeOffset;
+  if (!able || request.text || end === 0 || end > (entry.size ?? 0)) return false;
+  const tailOf = ({ site, path }: Place, expected: Entry): Promise<string> =>
+    access.use(site, 'bulk', (session) =>
+      digestOf(
+        session.read(path, { start: Math.max(0, end - COMPARED_TAIL), end, expected }, access.caller),
+        'sha256',
+      ),
+    );
+  return (await tailOf(target, existing)) === (await tailOf(source, entry));
+}
+
+/**
+ * Looks at the destination and applies `overwrite`.
+ * `reserve` claims a new name, and says false if another transfer of ours is about to use it.
+ */
+export async function chooseDestination(
+  access: Access,
+  request: TransferRequest,
+  entry: Entry,
+  reserve: (place: Place) => boolean,
+): Promise<Destination> {
+  const { target } = request;
+  const existing = await statTarget(access, request);
+  if (!existing) return { place: target, verdict: 'overwrite', reason: 'new' };
+  if (existing.type === 'directory' && entry.type !== 'link') {
+    throw new TowlineError('in-the-way', `Cannot write ${describePlace(target)}: a folder has that name`);
+  }
+  const decision = decideOverwrite(request.overwrite, {
+    source: entry,
+    existing,
+    direction: directionOf(request),
+    distrust: [request.changed, request.move, request.consumed].includes(true),
+    text: request.text === true,
+  });
+  if (decision.verdict === 'resume' && !(await isStartOfSource(access, request, entry, existing))) {
+    return { place: target, existing, verdict: 'overwrite', reason: 'it cannot be resumed' };
+  }
+  if (decision.verdict !== 'rename') return { ...decision, place: target, existing };
+  for (let number = 1; ; number++) {
+    const place = numbered(target, number);
+    if (!(await access.stat(place)) && reserve(place)) return { ...decision, place };
+  }
+}
+
+/**
+ * Refuses to move a file onto itself, or to write over it in place: either would destroy it.
+ * Two sites, or a link, may lead to one folder, so a probe is put on one side and looked for on the other.
+ */
+export async function refuseSelfCopy(
+  access: Access,
+  source: Place,
+  entry: Entry,
+  { place, existing }: Destination,
+): Promise<void> {
+  if (!existing || existing.size !== entry.size) return;
+  const realPath = ({ site, path }: Place): Promise<string> =>
+    access.use(site, 'query', (session) => session.realPath(path, access.caller));
+  const sameName =
+    baseName(source.path).normalize().toLowerCase() === baseName(place.path).normalize().toLowerCase();
+  let same = placeKey(source) === placeKey(place);
+  if (!same && isLocal(source) && isLocal(place)) same = (await realPath(source)) === (await realPath(place));
+  else if (!same && sameName && access.abilities(source.site).write)
+    same = await shareFolder(access, source, place);
+  if (same)
+    throw new TowlineError(
+      'name-collision',
+      `${describePlace(source)} and ${describePlace(place)} are the same file`,
+    );
+}
+
+async function shareFolder(access: Access, source: Place, target: Place): Promise<boolean> {
+  const probe = partialPath(target.path, newPartialId());
+  await access.use(target.site, 'small', (session) => session.write(probe, [], { offset: 0 }, access.caller));
+  try {
+    return (await access.stat(inside(parentOf(source), baseName(probe)))) !== undefined;
+  } finally {
+    await access
+      .use(target.site, 'query', (session) => session.remove(probe, access.caller))
+      .catch(() => undefined);
+  }
+}

@@ -1,0 +1,51 @@
+import { createHash } from 'node:crypto';
+import { crc32 } from 'node:zlib';
+import {
+  HASH_ALGORITHMS,
+  type Caller,
+  type Chunks,
+  type Digest,
+  type Entry,
+  type HashAlgorithm,
+  type Readable,
+} from '../protocols/session.js';
+import { withLineEnds } from './line-ends.js';
+
+export interface OpenedFile {
+  readonly session: Readable;
+  readonly path: string;
+  readonly expected?: Entry;
+}
+
+export async function digestOf(chunks: Chunks, algorithm: HashAlgorithm): Promise<string> {
+  const hash = algorithm === 'crc32' ? undefined : createHash(algorithm);
+  let checksum = 0;
+  for await (const chunk of chunks) {
+    if (hash) hash.update(chunk);
+    else checksum = crc32(chunk, checksum);
+  }
+  return hash?.digest('hex') ?? checksum.toString(16).padStart(8, '0');
+}
+
+/** Whether two files hold the same bytes. A server that can hash spares us reading its side. */
+export async function sameContent(
+  a: OpenedFile,
+  b: OpenedFile,
+  text: boolean,
+  caller: Caller,
+): Promise<boolean> {
+  const ask = async (
+    { session, path }: OpenedFile,
+    algorithms: readonly HashAlgorithm[],
+  ): Promise<Digest | undefined> => (text ? undefined : session.hash?.(path, algorithms, caller));
+  const read = ({ session, path, expected }: OpenedFile, algorithm: HashAlgorithm): Promise<string> => {
+    const chunks = session.read(path, { start: 0, expected, text }, caller);
+    return digestOf(text ? withLineEnds(chunks, '\n') : chunks, algorithm);
+  };
+  const ofA = await ask(a, HASH_ALGORITHMS);
+  const ofB = await ask(b, ofA ? [ofA.algorithm] : HASH_ALGORITHMS);
+  const algorithm = (ofA ?? ofB)?.algorithm ?? 'sha256';
+  const [first, second] = [ofA?.hex ?? (await read(a, algorithm)), ofB?.hex ?? (await read(b, algorithm))];
+  caller.trace(`${algorithm} of ${a.path} is ${first}, and of ${b.path} ${second}`);
+  return first === second;
+}

@@ -1,0 +1,90 @@
+import type { Entry } from '../place.js';
+
+export const OVERWRITE_MODES = ['changed', 'always', 'never', 'newer', 'rename'] as const;
+export const DIRECTIONS = ['upload', 'download', 'local', 'remote'] as const;
+export const DATE_RELATIONS = ['newer', 'older', 'same', 'different'] as const;
+export const SIZE_RELATIONS = ['larger', 'smaller', 'same', 'different'] as const;
+export const VERDICTS = ['overwrite', 'skip', 'resume', 'rename'] as const;
+
+export type Direction = (typeof DIRECTIONS)[number];
+
+/** Its conditions describe the file that is already at the destination. */
+export interface OverwriteRule {
+  readonly date?: (typeof DATE_RELATIONS)[number];
+  readonly size?: (typeof SIZE_RELATIONS)[number];
+  readonly direction?: Direction;
+  readonly then: (typeof VERDICTS)[number];
+}
+
+export type OverwritePolicy = (typeof OVERWRITE_MODES)[number] | readonly OverwriteRule[];
+
+export interface Decision {
+  /** `same` is a skip because the file is there already; `skip` leaves another file in its place. */
+  readonly verdict: (typeof VERDICTS)[number] | 'same';
+  readonly reason: string;
+}
+
+export interface Clash {
+  readonly source: Entry;
+  readonly existing: Entry;
+  readonly direction: Direction;
+  /** Size and time must not be taken as proof: the file is known to have changed, or is about to be deleted. */
+  readonly distrust: boolean;
+  /** Line ends are converted, so the sizes need not agree. */
+  readonly text: boolean;
+}
+
+/** The time of `a` against that of `b`, as finely as the coarser one is known. */
+export function compareTimes(a: Entry, b: Entry): 'newer' | 'older' | 'same' | undefined {
+  if (a.modified === undefined || b.modified === undefined) return undefined;
+  // Local times are kept to the millisecond, but a disk that keeps whole seconds does not say so.
+  const unitOf = ({ modified = 0, precision }: Entry): number =>
+    Math.max(precision, modified % 1000 === 0 ? 1000 : 1);
+  const difference = a.modified - b.modified;
+  if (Math.abs(difference) < Math.max(unitOf(a), unitOf(b))) return 'same';
+  return difference > 0 ? 'newer' : 'older';
+}
+
+function compareSizes({ size: a }: Entry, { size: b }: Entry): 'larger' | 'smaller' | 'same' | undefined {
+  if (a === undefined || b === undefined) return undefined;
+  return a === b ? 'same' : a > b ? 'larger' : 'smaller';
+}
+
+export function decideOverwrite(
+  policy: OverwritePolicy,
+  { source, existing, direction, distrust, text }: Clash,
+): Decision {
+  const [date, size] = [compareTimes(existing, source), compareSizes(existing, source)];
+  const exact = Math.max(source.precision, existing.precision) <= 1000;
+  const same = exact && !distrust && date === 'same' && (text || size === 'same');
+  const skip = (reason: string): Decision =>
+    same ? { verdict: 'same', reason: 'same size and time' } : { verdict: 'skip', reason };
+
+  if (typeof policy !== 'string') {
+    const holds = (wanted: string | undefined, actual: string | undefined): boolean =>
+      wanted === undefined || wanted === actual || (wanted === 'different' && actual !== 'same');
+    const index = policy.findIndex(
+      (rule) => holds(rule.date, date) && holds(rule.size, size) && holds(rule.direction, direction),
+    );
+    const rule = policy[index];
+    if (!rule) return skip('it exists, and no overwrite rule fits');
+    const reason = `it exists, and overwrite rule ${index + 1} says ${rule.then}`;
+    return rule.then === 'skip' ? skip(reason) : { verdict: rule.then, reason };
+  }
+  switch (policy) {
+    case 'always':
+      return { verdict: 'overwrite', reason: 'overwrite is always' };
+    case 'never':
+      return skip('it exists, and overwrite is never');
+    case 'rename':
+      return { verdict: 'rename', reason: 'its name is taken' };
+    case 'newer':
+      return date === 'older'
+        ? { verdict: 'overwrite', reason: 'the source is newer' }
+        : skip('the source is not newer');
+    case 'changed':
+      if (same) return skip('');
+      if (size !== 'same' && !text) return { verdict: 'overwrite', reason: 'the size differs' };
+      return { verdict: 'overwrite', reason: date === 'same' ? 'it may have changed' : 'the time differs' };
+  }
+}

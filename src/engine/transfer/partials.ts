@@ -1,0 +1,79 @@
+import { randomBytes } from 'node:crypto';
+import { ASIDE_SUFFIX, PARTIAL_SUFFIX } from '../filter.js';
+import { baseName, joinPath, parentPath, type Entry } from '../place.js';
+import type { Caller, Session } from '../protocols/session.js';
+import type { Range } from './ranges.js';
+
+/** A file of ours that is not finished. It is noted before it is made, so that a crash leaves no stranger behind. */
+export interface PartialFile {
+  readonly id: string;
+  /** The destination that was asked for. */
+  readonly key: string;
+  readonly site: string;
+  /** Where it is written. The same as `target` if it cannot be renamed. */
+  readonly path: string;
+  readonly target: string;
+  /** Which file, in which version, it is a copy of. */
+  readonly source: string;
+  /** The version of the file that it replaces. */
+  readonly replaces?: string;
+  readonly resumable: boolean;
+  /** What is known to be stored. Without it, the file was written from start to end, and its size tells. */
+  done?: Range[];
+  /** It is whole and checked, and its rename may have happened. */
+  verified?: boolean;
+}
+
+export interface PartialJournal {
+  /** The unfinished file for this destination, unless another live process is writing it. */
+  take(key: string): Promise<PartialFile | undefined>;
+  save(partial: PartialFile): Promise<void>;
+  forget(partial: PartialFile): Promise<void>;
+  /** Those that no other live process owns, with the time of their last change. */
+  unattended(): Promise<{ partial: PartialFile; savedAt: number }[]>;
+}
+
+export function versionOf({ size, modified, version }: Entry): string {
+  return `${size} ${modified} ${version ?? ''}`;
+}
+
+export function newPartialId(): string {
+  return randomBytes(6).toString('hex');
+}
+
+/** Hidden, with an ending that no consumer looks for, and within 255 bytes whatever the name. */
+export function partialPath(target: string, id: string): string {
+  const start = Buffer.from(baseName(target))
+    .toString('utf8', 0, 160)
+    .replace(/\ufffd+$/, '');
+  return joinPath(parentPath(target), `.${start}.${id}${PARTIAL_SUFFIX}`);
+}
+
+export function asidePath({ path }: PartialFile): string {
+  return path.slice(0, -PARTIAL_SUFFIX.length) + ASIDE_SUFFIX;
+}
+
+export function isInPlace({ path, target }: PartialFile): boolean {
+  return path === target;
+}
+
+/** A file that is already gone counts as deleted. Servers' words for that vary, so look. */
+export async function removeIfThere(session: Session, path: string, caller: Caller): Promise<void> {
+  try {
+    await session.remove(path, caller);
+  } catch (error) {
+    if (session.closed || (await session.stat(path, caller))) throw error;
+  }
+}
+
+/** Finishes or undoes a replacement that was cut off while the old file stood aside. */
+export async function settleAside(session: Session, partial: PartialFile, caller: Caller): Promise<void> {
+  if (!partial.verified || isInPlace(partial) || !(await session.stat(asidePath(partial), caller))) return;
+  if (await session.stat(partial.target, caller)) await session.remove(asidePath(partial), caller);
+  else await session.rename(asidePath(partial), partial.target, caller);
+}
+
+export async function discardPartial(session: Session, partial: PartialFile, caller: Caller): Promise<void> {
+  await settleAside(session, partial, caller);
+  await removeIfThere(session, partial.path, caller);
+}

@@ -1,0 +1,170 @@
+import { classified, hasCode, TowlineError } from '../errors/error.js';
+import { Turns } from '../time/turns.js';
+import type { Filter } from './filter.js';
+import { describePlace, inside, isLocal, joinPath, nameFault, type Entry, type Place } from './place.js';
+import type { Access } from './pools/access.js';
+import type { Listing } from './protocols/session.js';
+
+export const LINK_MODES = ['ignore', 'follow', 'keep'] as const;
+export type LinkMode = (typeof LINK_MODES)[number];
+
+export const DEEPEST_FOLDER = 100;
+
+export interface WalkOptions {
+  readonly filter: Filter;
+  readonly links: LinkMode;
+  /** How many levels to read; 1 is the folder itself. */
+  readonly depth?: number;
+  /** Narrows the filter, by relative path. */
+  readonly only?: (file: string) => boolean;
+  /** Folders that are passed over, by their full path. */
+  readonly skip?: (folder: Place) => boolean;
+}
+
+export interface Tree {
+  /** By relative path, in order of it. */
+  readonly files: Map<string, Entry>;
+  readonly folders: Set<string>;
+  /** Why there may be more than was found, each a sentence about one place. */
+  readonly gaps: string[];
+}
+
+/** Lists one folder. A name that is unsafe in a path becomes a gap, unless `wanted` has no use for it anyway. */
+export async function listFolder(
+  access: Access,
+  folder: Place,
+  wanted: (entry: Entry) => boolean = () => true,
+): Promise<Listing> {
+  const { entries, gaps } = await access.retrying(folder.site, () =>
+    access.use(folder.site, 'small', (session) => session.list(folder.path, access.caller)),
+  );
+  const safe = entries.filter((entry) => {
+    const fault = nameFault(entry.name);
+    if (fault && wanted(entry)) gaps.push(`the name ${JSON.stringify(entry.name)} ${fault}`);
+    return !fault;
+  });
+  return { entries: safe, gaps };
+}
+
+class Walk {
+  private readonly found: [string, Entry][] = [];
+  private readonly folders = new Set<string>();
+  private readonly gaps: string[] = [];
+  private readonly now = Date.now();
+  /** The local disk has no round trips to hide, and reading many folders at once only fills memory. */
+  private readonly localTurns = new Turns();
+
+  constructor(
+    private readonly access: Access,
+    private readonly top: Place,
+    private readonly options: WalkOptions,
+  ) {}
+
+  async run(): Promise<Tree> {
+    await this.visit('', 1, []);
+    this.found.sort(([a], [b]) => (a < b ? -1 : 1));
+    return { files: new Map(this.found), folders: this.folders, gaps: this.gaps.sort() };
+  }
+
+  /** `above` holds the real paths of the folders that lead here, when links are followed. */
+  private async visit(relative: string, level: number, above: readonly string[]): Promise<void> {
+    const { access, options } = this;
+    const folder = inside(this.top, relative);
+    const here = options.links === 'follow' ? await this.realPath(folder) : undefined;
+    if (here !== undefined && above.includes(here)) {
+      return access.caller.warn(`Left out ${describePlace(folder)}: it is a link to a folder above it.`);
+    }
+    if (relative !== '') this.folders.add(relative);
+    if (level > (options.depth ?? Infinity)) return;
+    if (level > DEEPEST_FOLDER)
+      return void this.gaps.push(`${describePlace(folder)}: it is over ${DEEPEST_FOLDER} folders deep`);
+
+    const wanted = ({ name, type }: Entry): boolean =>
+      type === 'directory'
+        ? options.filter.entersFolder(joinPath(relative, name))
+        : this.wants(joinPath(relative, name));
+    const list = (): Promise<Listing> => listFolder(access, folder, wanted);
+    const listing = await (isLocal(folder) ? this.localTurns.run(list) : list());
+    this.gaps.push(...listing.gaps.map((gap) => `${describePlace(folder)}: ${gap}`));
+
+    const lineage = here === undefined ? above : [...above, here];
+    const pending = listing.entries.flatMap(
+      (entry) => this.take(joinPath(relative, entry.name), entry, level, lineage) ?? [],
+    );
+    const failed = (await Promise.allSettled(pending)).find((result) => result.status === 'rejected');
+    if (failed) throw failed.reason;
+  }
+
+  /** Gives a promise only for an entry that needs more work: most are plain files. */
+  private take(
+    relative: string,
+    entry: Entry,
+    level: number,
+    above: readonly string[],
+  ): Promise<void> | undefined {
+    const { filter, links, skip } = this.options;
+    if (entry.type === 'directory') {
+      if (!filter.entersFolder(relative) || skip?.(inside(this.top, relative))) return undefined;
+      return this.orGap(this.visit(relative, level + 1, above));
+    }
+    const vague =
+      entry.type === 'file' && entry.precision > 1000 && filter.looksAtAge && this.wants(relative);
+    if (vague || (entry.type === 'link' && links === 'follow' && filter.entersFolder(relative))) {
+      return this.orGap(this.lookCloser(relative, level, above));
+    }
+    if (entry.type === 'file' || links === 'keep') this.add(relative, entry);
+    else if (this.wants(relative)) {
+      this.access.caller.warn(
+        `Left out the link ${describePlace(inside(this.top, relative))}; \`links\` can follow or keep it.`,
+      );
+    }
+    return undefined;
+  }
+
+  private wants(relative: string): boolean {
+    return this.options.only?.(relative) !== false && this.options.filter.takesName(relative);
+  }
+
+  private add(relative: string, entry: Entry): void {
+    if (this.options.only?.(relative) !== false && this.options.filter.takesFile(relative, entry, this.now))
+      this.found.push([relative, entry]);
+  }
+
+  private async lookCloser(relative: string, level: number, above: readonly string[]): Promise<void> {
+    const place = inside(this.top, relative);
+    const entry = await this.access.retrying(place.site, () => this.access.stat(place));
+    if (!entry) this.access.caller.warn(`Left out ${describePlace(place)}: it leads nowhere.`);
+    else if (entry.type === 'directory') await this.take(relative, entry, level, above);
+    else this.add(relative, entry);
+  }
+
+  private realPath({ site, path }: Place): Promise<string> {
+    const { access } = this;
+    return access.retrying(site, () =>
+      access.use(site, 'query', (session) => session.realPath(path, access.caller)),
+    );
+  }
+
+  /** One unreadable folder does not hide the others, but it is never taken for empty. */
+  private async orGap(work: Promise<void>): Promise<void> {
+    try {
+      await work;
+    } catch (error) {
+      if (!hasCode(error, 'permission-denied', 'not-found', 'refused', 'bad-name', 'in-the-way')) throw error;
+      this.gaps.push(classified(error).message);
+    }
+  }
+}
+
+/** Reads a folder and all below it, many folders at a time. */
+export function walk(access: Access, top: Place, options: WalkOptions): Promise<Tree> {
+  return new Walk(access, top, options).run();
+}
+
+export function incompleteListing(gaps: readonly string[]): TowlineError {
+  const more = gaps.length > 3 ? `; and ${gaps.length - 3} more` : '';
+  return new TowlineError(
+    'listing-incomplete',
+    `Not every file could be seen. ${gaps.slice(0, 3).join('; ')}${more}`,
+  );
+}
