@@ -1,0 +1,92 @@
+import { readFileSync } from 'node:fs';
+import { open, rename } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { Low, type Adapter } from 'lowdb';
+import { TowlineError } from '../errors/error.js';
+import { fromSystem, systemCode } from '../errors/system.js';
+import { decodeText } from '../text/decode.js';
+import { withLock } from './file-lock.js';
+import { makePrivateFolder } from './folder.js';
+
+interface Versioned {
+  readonly version: number;
+}
+
+/** lowdb's own file adapter does not flush, so a power cut could leave an empty document. */
+class DurableJson<T extends Versioned> implements Adapter<T> {
+  constructor(
+    private readonly path: string,
+    private readonly empty: T,
+  ) {}
+
+  readNow(): T | null {
+    let data: Record<string, unknown> | null;
+    try {
+      data = JSON.parse(decodeText(readFileSync(this.path)).text) as typeof data;
+    } catch (error) {
+      if (systemCode(error) === 'ENOENT' || systemCode(error) === 'ENOTDIR') return null;
+      throw this.unusable(
+        error instanceof SyntaxError ? 'it is not valid JSON' : fromSystem(error, 'read it').message,
+      );
+    }
+    if (Number(data?.version) > this.empty.version) throw this.unusable('a newer Towline wrote it');
+    const whole = Object.entries(this.empty).every(
+      ([key, value]) => data?.[key]?.constructor === (value as object).constructor,
+    );
+    if (!whole) throw this.unusable('a part of it is missing');
+    return data as T;
+  }
+
+  read(): Promise<T | null> {
+    return new Promise((resolve) => resolve(this.readNow()));
+  }
+
+  async write(data: T): Promise<void> {
+    const temporary = `${this.path}.new`;
+    try {
+      const file = await open(temporary, 'w', 0o600);
+      await file
+        .writeFile(`${JSON.stringify(data, null, 2)}\n`)
+        .then(() => file.sync())
+        .finally(() => file.close());
+      await rename(temporary, this.path);
+    } catch (error) {
+      throw new TowlineError('data-folder', fromSystem(error, `write ${this.path}`).message);
+    }
+    // Windows cannot open a folder, and needs no flush of it.
+    const folder = await open(dirname(this.path)).catch(() => undefined);
+    await folder?.sync().catch(() => undefined);
+    await folder?.close();
+  }
+
+  private unusable(why: string): TowlineError {
+    return new TowlineError('data-folder', `Cannot use ${this.path}: ${why}`, {
+      cure: 'Mend it, or restore it from a backup.',
+    });
+  }
+}
+
+/** A small JSON file that people may read. Several processes can change it without losing each other's changes. */
+export class Document<T extends Versioned> {
+  private readonly adapter: DurableJson<T>;
+
+  constructor(
+    readonly path: string,
+    private readonly empty: T,
+  ) {
+    this.adapter = new DurableJson(path, empty);
+  }
+
+  read(): T {
+    return this.adapter.readNow() ?? structuredClone(this.empty);
+  }
+
+  async update(change: (data: T) => void): Promise<void> {
+    makePrivateFolder(dirname(this.path));
+    await withLock(`${this.path}.lock`, async () => {
+      const low = new Low(this.adapter, structuredClone(this.empty));
+      await low.read();
+      await low.update(change);
+    });
+  }
+}

@@ -1,0 +1,17 @@
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { fromSystem } from '../errors/system.js';
+import { TowlineError } from '../errors/error.js';
+
+export function databasePath(dataFolder: string): string {
+  return join(dataFolder, 'towline.db');
+}
+
+/** The data folder holds file names and work files, so only its owner may enter. */
+export function makePrivateFolder(path: string): void {
+  try {
+    mkdirSync(path, { recursive: true, mode: 0o700 });
+  } catch (error) {
+    throw new TowlineError('data-folder', fromSystem(error, `make the folder ${path}`).message);
+  }
+}

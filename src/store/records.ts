@@ -1,0 +1,104 @@
+import type { Entry } from '../engine/place.js';
+import type { Failure } from '../errors/error.js';
+
+export const RUN_STATUSES = [
+  'queued',
+  'running',
+  'waiting',
+  'succeeded',
+  'failed',
+  'skipped',
+  'canceled',
+] as const;
+export type RunStatus = (typeof RUN_STATUSES)[number];
+export type EndStatus = Exclude<RunStatus, 'queued' | 'running' | 'waiting'>;
+
+/** A file of a run, with its site by id so that no secret is stored. */
+export interface StoredFile {
+  readonly site: string;
+  readonly path: string;
+  readonly relative: string;
+  readonly entry: Entry;
+  readonly pinned?: boolean;
+  readonly changed?: boolean;
+  readonly consumed?: boolean;
+}
+
+/** What set a run off. */
+export interface RunEvent {
+  /** The trigger's name, or "manual". */
+  readonly trigger: string;
+  /** In words, such as the file's name. */
+  readonly cause: string;
+  readonly time: number;
+  readonly timezone?: string;
+  /** Someone is waiting for it. */
+  readonly attended?: boolean;
+  /** The watched folder, as a key into what was seen. */
+  readonly folder?: string;
+  readonly files?: readonly StoredFile[];
+  readonly deleted?: readonly string[];
+}
+
+export interface RunSummary {
+  readonly id: string;
+  readonly rule: string;
+  readonly status: RunStatus;
+  readonly trigger: string;
+  readonly cause: string;
+  /** Why it was skipped or canceled. */
+  readonly note: string | null;
+  readonly attempt: number;
+  readonly created: string;
+  readonly started: string | null;
+  readonly finished: string | null;
+  readonly retry_at: string | null;
+  readonly file_count: number;
+  readonly bytes: number;
+  readonly error: Failure | null;
+}
+
+export interface StepRecord {
+  /** Such as "do.1" or "on_failure.2". */
+  readonly step: string;
+  readonly attempt: number;
+  readonly name: string | null;
+  readonly action: string;
+  readonly status: 'running' | 'interrupted' | EndStatus;
+  readonly inputs: Readonly<Record<string, string>>;
+  readonly started: string;
+  readonly finished: string | null;
+  readonly error: Failure | null;
+}
+
+export type FileOutcome = 'copied' | 'moved' | 'deleted' | 'unchanged' | 'kept' | 'deferred' | 'failed';
+
+export interface FileRecord {
+  readonly step: string;
+  readonly name: string;
+  readonly source: string;
+  readonly target: string | null;
+  readonly outcome: FileOutcome;
+  readonly reason: string | null;
+  readonly size: number | null;
+  readonly bytes: number;
+  /** In milliseconds. */
+  readonly duration: number;
+  readonly error: Failure | null;
+}
+
+export type LogLevel = 'trace' | 'info' | 'warn' | 'error';
+
+export interface LogEntry {
+  readonly time: string;
+  readonly level: LogLevel;
+  readonly message: string;
+}
+
+export interface RunDetail extends RunSummary {
+  readonly steps: StepRecord[];
+  readonly files: FileRecord[];
+  readonly log: LogEntry[];
+  /** The rule as it was, in YAML. */
+  readonly definition: string;
+}

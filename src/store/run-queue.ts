@@ -1,0 +1,345 @@
+import { randomInt } from 'node:crypto';
+import type { Failure } from '../errors/error.js';
+import type { Database, Db } from './database.js';
+import type { Owners } from './owners.js';
+import type { EndStatus, RunEvent } from './records.js';
+import { isStillOnOffer, markTaken, releaseTaken, type Taking } from './seen-files.js';
+import { toJson } from './tables.js';
+import { readState, writeState, type StateChange } from './trigger-state.js';
+
+export interface Submission {
+  readonly rule: string;
+  readonly version: string;
+  readonly definition: () => string;
+  readonly event: RunEvent;
+  /** Null for a run that waits for no other. */
+  readonly lane: string | null;
+  /** What to do if the lane has an unfinished run. `decline` stores nothing, so the trigger can offer again. */
+  readonly whenBusy: 'queue' | 'skip' | 'restart' | 'decline';
+  readonly taking?: Taking;
+  readonly state?: StateChange;
+}
+
+export interface Submitted {
+  readonly id: string;
+  /** The run in its way, if any. */
+  readonly behind?: string;
+}
+
+export interface ClaimedRun {
+  readonly id: string;
+  readonly rule: string;
+  readonly version: string;
+  readonly attempt: number;
+  readonly event: RunEvent;
+  /** Where the runner left off, in its own format. */
+  readonly position: string | null;
+  readonly cancelReason: string | null;
+}
+
+const ID_SPACE = 36 ** 5;
+
+/** The runs that are not finished. Each belongs to one process, and is taken over when that one dies. */
+export class RunQueue {
+  private counter = randomInt(ID_SPACE);
+
+  constructor(
+    private readonly database: Database,
+    private readonly owners: Owners,
+  ) {}
+
+  /** Stores an event, its run and the trigger's memory of it together. Undefined if nothing was stored. */
+  submit(submission: Submission): Promise<Submitted | undefined> {
+    const { rule, version, event, lane, whenBusy, taking, state } = submission;
+    this.owners.enrol();
+    return this.database.write(async (db) => {
+      if (state && (await readState(db, rule, state.key)) !== state.from) return undefined;
+      if (taking && !(await isStillOnOffer(db, taking))) return undefined;
+      const behind = await this.makeWay(db, submission);
+      if (behind && whenBusy === 'decline') return undefined;
+
+      const now = Date.now();
+      const id = now.toString(36) + (this.counter++ % ID_SPACE).toString(36).padStart(5, '0');
+      const skipped =
+        behind &&
+        whenBusy === 'skip' &&
+        ({ status: 'skipped', finished_at: now, note: `run ${behind} was still going` } as const);
+      const { trigger, cause } = event;
+      await this.keepVersion(db, submission);
+      await db
+        .insertInto('runs')
+        .values({
+          id,
+          rule,
+          version,
+          status: 'queued',
+          trigger,
+          cause,
+          lane,
+          owner: this.owners.self,
+          attempt: 0,
+          due_at: 0,
+          created_at: now,
+          files: 0,
+          bytes: 0,
+          ...skipped,
+        })
+        .execute();
+      await db
+        .insertInto('run_events')
+        .values({ run: id, event: JSON.stringify(event) })
+        .execute();
+      if (taking) await markTaken(db, taking, id);
+      if (state) await writeState(db, rule, state.key, state.to);
+      return { id, behind };
+    });
+  }
+
+  /** Starts up to `most` of our runs of a rule that are due and first in their lanes. */
+  claim(rule: string, most: number): Promise<ClaimedRun[]> {
+    return this.database.write(async (db) => {
+      const now = Date.now();
+      const rows = await db
+        .selectFrom('runs')
+        .innerJoin('run_events', 'run', 'id')
+        .select(['id', 'version', 'attempt', 'position', 'cancel_reason', 'started_at', 'event'])
+        .where((eb) => eb.and({ owner: this.owners.self, rule, finished_at: null }))
+        .where('status', '!=', 'running')
+        .where('due_at', '<=', now)
+        .where(({ not, exists, selectFrom }) =>
+          not(
+            exists(
+              selectFrom('runs as earlier')
+                .select('earlier.seq')
+                .whereRef('earlier.rule', '=', 'runs.rule')
+                .whereRef('earlier.lane', '=', 'runs.lane')
+                .whereRef('earlier.seq', '<', 'runs.seq')
+                .where('earlier.finished_at', 'is', null),
+            ),
+          ),
+        )
+        .orderBy('seq')
+        .limit(most)
+        .execute();
+      for (const { id, attempt, started_at } of rows) {
+        await db
+          .updateTable('runs')
+          .set({ status: 'running', attempt: attempt + 1, started_at: started_at ?? now })
+          .where('id', '=', id)
+          .execute();
+      }
+      return rows.map(({ id, version, attempt, position, event, cancel_reason }) => ({
+        id,
+        rule,
+        version,
+        attempt: attempt + 1,
+        position,
+        event: JSON.parse(event) as RunEvent,
+        cancelReason: cancel_reason,
+      }));
+    });
+  }
+
+  /** For each rule with unfinished runs of ours, when the next one that is not running is due. */
+  async outlook(): Promise<{ rule: string; due: number | null }[]> {
+    return this.database.read((db) =>
+      db
+        .selectFrom('runs')
+        .select((eb) => [
+          'rule',
+          eb.fn.min<number | null>('due_at').filterWhere('status', '!=', 'running').as('due'),
+        ])
+        .where((eb) => eb.and({ owner: this.owners.self, finished_at: null }))
+        .groupBy('rule')
+        .execute(),
+    );
+  }
+
+  cancelRequests(): Promise<{ id: string; reason: string | null }[]> {
+    return this.database.read((db) =>
+      db
+        .selectFrom('runs')
+        .select(['id', 'cancel_reason as reason'])
+        .where((eb) => eb.and({ owner: this.owners.self, finished_at: null }))
+        .where('cancel_reason', 'is not', null)
+        .execute(),
+    );
+  }
+
+  /** Takes over the unfinished runs of dead processes: of one rule, or of all. Resolves with their ids. */
+  async adopt(rule?: string): Promise<string[]> {
+    const unfinished = { finished_at: null, ...(rule !== undefined && { rule }) };
+    const others = await this.database.read((db) =>
+      db
+        .selectFrom('runs')
+        .select('owner')
+        .distinct()
+        .where((eb) => eb.and(unfinished))
+        .execute(),
+    );
+    const dead = others.map(({ owner }) => owner).filter((owner) => !this.owners.isAlive(owner));
+    if (dead.length === 0) return [];
+    this.owners.enrol();
+    return this.database.write(async (db) => {
+      const adopted = await db
+        .updateTable('runs')
+        .set({ owner: this.owners.self })
+        .where('owner', 'in', dead)
+        .where((eb) => eb.and(unfinished))
+        .returning(['id', 'status'])
+        .execute();
+      for (const { id } of adopted.filter(({ status }) => status === 'running')) {
+        await db.updateTable('runs').set({ status: 'queued' }).where('id', '=', id).execute();
+        await db
+          .updateTable('run_steps')
+          .set({ status: 'interrupted' })
+          .where('run', '=', id)
+          .where('status', '=', 'running')
+          .execute();
+      }
+      return adopted.map(({ id }) => id);
+    });
+  }
+
+  /** Ends the wait of our runs that are waiting for a retry. */
+  async hurry(): Promise<void> {
+    await this.database.write((db) =>
+      db
+        .updateTable('runs')
+        .set({ due_at: 0 })
+        .where((eb) => eb.and({ owner: this.owners.self, finished_at: null }))
+        .execute(),
+    );
+  }
+
+  /** Notes that someone is now waiting for these runs, so that they start at once and do not linger over retries. */
+  async attend(ids: readonly string[]): Promise<void> {
+    await this.database.write(async (db) => {
+      for (const id of ids) {
+        const { event } = await db
+          .selectFrom('run_events')
+          .select('event')
+          .where('run', '=', id)
+          .executeTakeFirstOrThrow();
+        const attended = JSON.stringify({ ...(JSON.parse(event) as RunEvent), attended: true });
+        await db.updateTable('run_events').set({ event: attended }).where('run', '=', id).execute();
+        await db.updateTable('runs').set({ due_at: 0 }).where('id', '=', id).execute();
+      }
+    });
+  }
+
+  /** Asks the owners of unfinished runs to cancel them. */
+  async cancel(ids: readonly string[], reason: string): Promise<void> {
+    await this.database.write(async (db) => {
+      for (const id of ids) {
+        await db
+          .updateTable('runs')
+          .set({ cancel_reason: reason, due_at: 0 })
+          .where((eb) => eb.and({ id, finished_at: null }))
+          .execute();
+      }
+    });
+  }
+
+  /** Notes that a run goes on under a changed rule. */
+  changeVersion(id: string, rule: Pick<Submission, 'version' | 'definition'>): Promise<void> {
+    return this.database.write(async (db) => {
+      await this.keepVersion(db, rule);
+      await db
+        .updateTable('runs')
+        .set({ version: rule.version, position: null })
+        .where('id', '=', id)
+        .execute();
+      // The changed rule may have another destination.
+      await db.updateTable('run_files').set({ made: null }).where('run', '=', id).execute();
+    });
+  }
+
+  async savePosition(id: string, position: string): Promise<void> {
+    await this.database.write((db) =>
+      db.updateTable('runs').set({ position }).where('id', '=', id).execute(),
+    );
+  }
+
+  /** Hands a run back: to wait for a retry if there is an error, or else for the next start. */
+  async postpone(id: string, retry?: { due: number; error: Failure }): Promise<void> {
+    const change = retry
+      ? ({ status: 'waiting', due_at: retry.due, error: toJson(retry.error) } as const)
+      : ({ status: 'queued' } as const);
+    await this.database.write(async (db) =>
+      db
+        .updateTable('runs')
+        .set({ ...change, ...(await this.totals(db, id)) })
+        .where((eb) => eb.and({ id, finished_at: null }))
+        .execute(),
+    );
+  }
+
+  finish(id: string, status: EndStatus, details: { error?: Failure; note?: string }): Promise<void> {
+    return this.database.write(async (db) => {
+      const ending = {
+        status,
+        finished_at: Date.now(),
+        error: toJson(details.error),
+        note: details.note ?? null,
+        position: null,
+      };
+      await db
+        .updateTable('runs')
+        .set({ ...ending, ...(await this.totals(db, id)) })
+        .where('id', '=', id)
+        .execute();
+      await releaseTaken(db, id);
+    });
+  }
+
+  private async totals(db: Db, run: string): Promise<{ files: number; bytes: number }> {
+    const { files, bytes } = await db
+      .selectFrom('run_files')
+      .select(({ fn }) => [
+        fn.countAll<number>().filterWhere('outcome', 'in', ['copied', 'moved']).as('files'),
+        fn.sum<number | null>('bytes').as('bytes'),
+      ])
+      .where('run', '=', run)
+      .where('step', '!=', 'after')
+      .executeTakeFirstOrThrow();
+    return { files, bytes: bytes ?? 0 };
+  }
+
+  /** Resolves with the last unfinished run in the lane. */
+  private async makeWay(
+    db: Db,
+    { rule, lane, whenBusy, event, taking }: Submission,
+  ): Promise<string | undefined> {
+    if (lane === null) return undefined;
+    const inLane = { rule, lane, finished_at: null };
+    const last = await db
+      .selectFrom('runs')
+      .select('id')
+      .where((eb) => eb.and(inLane))
+      .orderBy('seq', 'desc')
+      .limit(1)
+      .executeTakeFirst();
+    // Neither a person nor a newer file should sit out an earlier run's backoff.
+    if (last && (whenBusy === 'restart' || event.attended || taking)) {
+      const cancel = whenBusy === 'restart' && { cancel_reason: 'a newer run took its place' };
+      await db
+        .updateTable('runs')
+        .set({ due_at: 0, ...cancel })
+        .where((eb) => eb.and(inLane))
+        .execute();
+    }
+    return last?.id;
+  }
+
+  private async keepVersion(
+    db: Db,
+    { version, definition }: Pick<Submission, 'version' | 'definition'>,
+  ): Promise<void> {
+    if (
+      await db.selectFrom('rule_versions').select('version').where('version', '=', version).executeTakeFirst()
+    )
+      return;
+    await db.insertInto('rule_versions').values({ version, text: definition() }).execute();
+  }
+}

@@ -1,0 +1,151 @@
+import { sql } from 'kysely';
+import type { Database, Db } from './database.js';
+import type { Tables } from './tables.js';
+
+/** A folder as one rule watches it. */
+export interface Watched {
+  readonly rule: string;
+  readonly folder: string;
+}
+
+/** `taken`: a run has it. `done`: it is dealt with. `again`: it is to be offered again, from `retry_at` on. */
+export type Seen = Omit<Tables['seen'], 'rule' | 'folder'>;
+
+/** Files that a new run takes, each with what was known of it when that was decided. */
+export interface Taking extends Watched {
+  readonly files: readonly {
+    readonly path: string;
+    readonly version: string;
+    readonly before: Seen | undefined;
+  }[];
+}
+
+const COLUMNS = [
+  'path',
+  'version',
+  'state',
+  'run',
+  'changed',
+  'failures',
+  'retry_at',
+  'missing_since',
+] as const;
+
+/** Written out, because SQLite does not use a partial index for a bound value. */
+const IS_TAKEN = sql<boolean>`state = 'taken'`;
+
+function findSeen(db: Db, { rule, folder }: Watched, path: string): Promise<Seen | undefined> {
+  return db
+    .selectFrom('seen')
+    .select(COLUMNS)
+    .where('rule', '=', rule)
+    .where('folder', '=', folder)
+    .where('path', '=', path)
+    .executeTakeFirst();
+}
+
+/** Whether a version differs from one that was sent, or tried, before. */
+export function isChange(version: string, before: Seen | undefined): boolean {
+  return before !== undefined && (before.version !== version || before.changed === 1);
+}
+
+/** False if another process took one of the files first. */
+export async function isStillOnOffer(db: Db, taking: Taking): Promise<boolean> {
+  for (const { path, version, before } of taking.files) {
+    const now = await findSeen(db, taking, path);
+    if (now?.version === version && now.run !== before?.run) return false;
+  }
+  return true;
+}
+
+export async function markTaken(db: Db, { rule, folder, files }: Taking, run: string): Promise<void> {
+  for (const { path, version, before } of files) {
+    const failures = before?.version === version ? before.failures : 0;
+    const changed = Number(isChange(version, before));
+    const row = {
+      rule,
+      folder,
+      path,
+      version,
+      state: 'taken',
+      run,
+      changed,
+      failures,
+      retry_at: null,
+      missing_since: null,
+    } as const;
+    await db.replaceInto('seen').values(row).execute();
+  }
+}
+
+/** Whatever a finished run still holds goes back on offer, so that no file is ever forgotten. */
+export async function releaseTaken(db: Db, run: string): Promise<void> {
+  await db
+    .updateTable('seen')
+    .set({ state: 'again', retry_at: 0 })
+    .where('run', '=', run)
+    .where(IS_TAKEN)
+    .execute();
+}
+
+/** What each rule has seen of the folders that it watches. */
+export class SeenFiles {
+  constructor(private readonly database: Database) {}
+
+  async all({ rule, folder }: Watched): Promise<Map<string, Seen>> {
+    const rows = await this.database.read((db) =>
+      db.selectFrom('seen').select(COLUMNS).where('rule', '=', rule).where('folder', '=', folder).execute(),
+    );
+    return new Map(rows.map((row) => [row.path, row]));
+  }
+
+  find(watched: Watched, path: string): Promise<Seen | undefined> {
+    return this.database.read((db) => findSeen(db, watched, path));
+  }
+
+  /** Notes files as dealt with, though no run took them. */
+  markDone(
+    { rule, folder }: Watched,
+    versions: Iterable<readonly [path: string, version: string]>,
+  ): Promise<void> {
+    const blank = {
+      state: 'done',
+      run: null,
+      changed: 0,
+      failures: 0,
+      retry_at: null,
+      missing_since: null,
+    } as const;
+    return this.database.write(async (db) => {
+      for (const [path, version] of versions)
+        await db
+          .replaceInto('seen')
+          .values({ rule, folder, path, version, ...blank })
+          .execute();
+    });
+  }
+
+  /** Changes, or with null forgets, each file, unless a run other than `run` has taken it since. */
+  async amend(
+    { rule, folder }: Watched,
+    changes: readonly { path: string; run: string | null; change: Partial<Seen> | null }[],
+  ): Promise<void> {
+    if (changes.length === 0) return;
+    await this.database.write(async (db) => {
+      for (const { path, run, change } of changes) {
+        const row = { rule, folder, path, run };
+        if (change)
+          await db
+            .updateTable('seen')
+            .set(change)
+            .where((eb) => eb.and(row))
+            .execute();
+        else
+          await db
+            .deleteFrom('seen')
+            .where((eb) => eb.and(row))
+            .execute();
+      }
+    });
+  }
+}

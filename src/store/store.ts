@@ -1,0 +1,35 @@
+import { Database } from './database.js';
+import { makePrivateFolder } from './folder.js';
+import { Owners } from './owners.js';
+import { PartialFiles } from './partial-files.js';
+import { RunHistory } from './run-history.js';
+import { RunQueue } from './run-queue.js';
+import { SeenFiles } from './seen-files.js';
+import { TriggerState } from './trigger-state.js';
+
+/** Everything in the database of one data folder. Any number of processes may have it open. */
+export class Store {
+  readonly queue: RunQueue;
+  readonly history: RunHistory;
+  readonly seen: SeenFiles;
+  readonly triggerState: TriggerState;
+  readonly partials: PartialFiles;
+  private readonly database: Database;
+  private readonly owners: Owners;
+
+  constructor(readonly folder: string) {
+    makePrivateFolder(folder);
+    this.database = new Database(folder);
+    this.owners = new Owners(folder);
+    this.queue = new RunQueue(this.database, this.owners);
+    this.history = new RunHistory(this.database);
+    this.seen = new SeenFiles(this.database);
+    this.triggerState = new TriggerState(this.database);
+    this.partials = new PartialFiles(this.database, this.owners);
+  }
+
+  async close(): Promise<void> {
+    await this.database.close();
+    this.owners.leave();
+  }
+}

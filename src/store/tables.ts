@@ -1,0 +1,78 @@
+import type { Generated } from 'kysely';
+import type { FileOutcome, RunStatus, StepRecord } from './records.js';
+
+/** The tables as the last migration leaves them. */
+export interface Tables {
+  rule_versions: { version: string; text: string };
+  runs: {
+    seq: Generated<number>;
+    id: string;
+    rule: string;
+    version: string;
+    status: RunStatus;
+    trigger: string;
+    cause: string;
+    note: string | null;
+    /** Runs of one rule in one lane go in order. Null waits for nothing. */
+    lane: string | null;
+    owner: string;
+    attempt: number;
+    due_at: number;
+    cancel_reason: string | null;
+    created_at: number;
+    started_at: number | null;
+    finished_at: number | null;
+    files: number;
+    bytes: number;
+    error: string | null;
+    position: string | null;
+  };
+  run_events: { run: string; event: string };
+  run_steps: {
+    run: string;
+    step: string;
+    attempt: number;
+    name: string | null;
+    action: string;
+    status: StepRecord['status'];
+    inputs: string;
+    started_at: number;
+    finished_at: number | null;
+    error: string | null;
+  };
+  run_files: {
+    run: string;
+    step: string;
+    source: string;
+    name: string;
+    target: string | null;
+    outcome: FileOutcome;
+    reason: string | null;
+    size: number | null;
+    bytes: number;
+    duration: number;
+    error: string | null;
+    made: string | null;
+  };
+  run_logs: { run: string; entries: string };
+  seen: {
+    rule: string;
+    folder: string;
+    path: string;
+    version: string;
+    state: 'taken' | 'done' | 'again';
+    run: string | null;
+    changed: number;
+    failures: number;
+    retry_at: number | null;
+    missing_since: number | null;
+  };
+  trigger_state: { rule: string; key: string; value: string };
+  partials: { id: string; key: string; owner: string; saved_at: number; record: string };
+}
+
+export const toJson = (value: unknown): string | null =>
+  value === undefined || value === null ? null : JSON.stringify(value);
+// eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- the caller knows what it stored
+export const fromJson = <T>(text: string | null): T | null =>
+  text === null ? null : (JSON.parse(text) as T);

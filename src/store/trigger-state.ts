@@ -1,0 +1,35 @@
+import type { Database, Db } from './database.js';
+
+/** A change of a trigger's state that only holds if nobody else has changed it first. */
+export interface StateChange {
+  readonly key: string;
+  readonly from: string | undefined;
+  readonly to: string;
+}
+
+export async function readState(db: Db, rule: string, key: string): Promise<string | undefined> {
+  const row = await db
+    .selectFrom('trigger_state')
+    .select('value')
+    .where('rule', '=', rule)
+    .where('key', '=', key)
+    .executeTakeFirst();
+  return row?.value;
+}
+
+export async function writeState(db: Db, rule: string, key: string, value: string): Promise<void> {
+  await db.replaceInto('trigger_state').values({ rule, key, value }).execute();
+}
+
+/** What triggers remember besides files, such as a schedule's last tick. */
+export class TriggerState {
+  constructor(private readonly database: Database) {}
+
+  get(rule: string, key: string): Promise<string | undefined> {
+    return this.database.read((db) => readState(db, rule, key));
+  }
+
+  set(rule: string, key: string, value: string): Promise<void> {
+    return this.database.write((db) => writeState(db, rule, key, value));
+  }
+}
