@@ -1,0 +1,37 @@
+import { closest } from '../text/suggest.js';
+import { mistake } from './mistake.js';
+
+export type Environment = Readonly<Record<string, string | undefined>>;
+
+/** Fills in ${NAME} and ${NAME:-default}. "$${" stands for "${". */
+export function expandEnvironment(text: string, environment: Environment): string {
+  if (!text.includes('${')) return text;
+  // A password from the environment may hold "/" or "@", which must not end the login of a URL.
+  const loginEnd = /^[a-z]+:\/\/[^/]*@/i.exec(text)?.[0].length ?? 0;
+  return text.replace(/\$\$\{|\$\{([^}]*)(\}?)/g, (whole, inner: string, closing: string, offset: number) => {
+    if (whole === '$${') return '${';
+    if (inner.startsWith('secret:')) {
+      throw mistake(
+        'This version has no vault for ${secret:NAME}',
+        'Put the value in an environment variable, and write ${NAME}.',
+      );
+    }
+    const [, name, fallback] = /^([A-Za-z_]\w*)(?::-(.*))?$/s.exec(inner) ?? [];
+    if (name === undefined || closing === '') {
+      throw mistake(
+        '"${" does not start a valid variable',
+        'Write ${NAME} or ${NAME:-default}, or $${ for the characters themselves.',
+      );
+    }
+    const value = fallback === undefined ? environment[name] : environment[name] || fallback;
+    if (value === undefined) {
+      const similar = closest(name, Object.keys(environment));
+      const hint = similar === undefined ? '' : `Did you mean "${similar}"? `;
+      throw mistake(
+        `The environment variable ${name} is not set`,
+        `${hint}Set it before starting Towline, or write \${${name}:-default}.`,
+      );
+    }
+    return offset < loginEnd ? encodeURIComponent(value) : value;
+  });
+}

@@ -1,0 +1,38 @@
+import { TowlineError } from '../errors/error.js';
+
+/** A value that cannot be understood. `suggestion` says what to write instead. */
+export function mistake(message: string, suggestion: string): TowlineError {
+  return new TowlineError('usage', message, { cure: suggestion });
+}
+
+/** One finding in a rule file. Lines and columns count from 1. */
+export interface Problem {
+  readonly severity: 'error' | 'warning';
+  readonly file: string;
+  readonly line: number;
+  readonly column: number;
+  readonly message: string;
+  readonly suggestion: string;
+  /** The line itself, with secrets masked. */
+  readonly source: string;
+}
+
+export function formatProblem({
+  severity,
+  file,
+  line,
+  column,
+  message,
+  suggestion,
+  source,
+}: Problem): string {
+  const gutter = ' '.repeat(String(line).length);
+  // A long line is cut to the part around the mistake.
+  const start = Math.max(0, column - 100);
+  return [
+    `${file}:${line}:${column}: ${severity}: ${message}`,
+    `  ${line} | ${source.slice(start, start + 160).replace(/[\p{Cc}\u00a0]/gu, ' ')}`,
+    `  ${gutter} | ${' '.repeat(column - 1 - start)}^`,
+    `  ${suggestion}`,
+  ].join('\n');
+}

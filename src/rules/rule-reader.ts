@@ -1,0 +1,207 @@
+import { createHash } from 'node:crypto';
+import { stringify } from 'yaml';
+import { classified } from '../errors/error.js';
+import { closest } from '../text/suggest.js';
+import { keyed, readField, unknownKey, type Field } from './fields.js';
+import { ruleKeys, stepKeys } from './rule-schema.js';
+import type { Rule, Step } from './rule.js';
+import { isRecord, type Path, type Source, type Value } from './source.js';
+import { ALWAYS_AVAILABLE } from './variables.js';
+import type { Setting, Supply, Vocabulary, Word } from './vocabulary.js';
+
+/** One value or a list of them, each with its path. */
+function itemsOf(value: Value | undefined, path: Path): [Value, Path][] {
+  if (value === undefined || value === null) return [];
+  return Array.isArray(value) ? value.map((item, index) => [item, [...path, index]]) : [[value, path]];
+}
+
+/** Reads rules, and goes on after each mistake so that all are reported. */
+export class RuleReader {
+  private readonly schemas = new Map<Word, Field<unknown>>();
+  private readonly ruleSchema;
+  private readonly stepSchema;
+  private readonly besideAction: string[];
+
+  constructor(
+    private readonly source: Source,
+    private readonly vocabulary: Vocabulary,
+    private readonly setting: Setting,
+  ) {
+    this.ruleSchema = keyed(ruleKeys(setting));
+    this.stepSchema = keyed(stepKeys(setting));
+    this.besideAction = Object.keys(stepKeys(setting));
+  }
+
+  read(name: string, value: Value, path: Path): Rule | undefined {
+    const given = isRecord(value) ? value : {};
+    const { triggers, supply } = this.readTriggers(given.when, [...path, 'when']);
+    const misspelt = (key: string): boolean =>
+      Object.keys(given).some((other) => other !== key && closest(other, [key]));
+    const brought = misspelt('when') ? 'any' : supply;
+    this.offer(brought, brought);
+    const keys = readField(this.ruleSchema, value, path, this.source);
+    if (given.do !== undefined && itemsOf(given.do, path).length === 0) {
+      this.source.report(
+        [...path, 'do'],
+        'The rule has no steps',
+        'Add one, such as: - upload: { to: "site:folder" }',
+        { at: 'key' },
+      );
+    }
+    const steps = this.readSteps(given.do, path, 'do', brought);
+    // After a failure there are the trigger's files, or else those that failed.
+    const onFailure = this.readSteps(
+      given.on_failure,
+      path,
+      'on_failure',
+      brought === 'none' ? 'any' : brought,
+    );
+    if (!keys) return undefined;
+
+    const written = { [name]: this.source.written(path, value) };
+    const version = createHash('sha256').update(JSON.stringify(written)).digest('hex').slice(0, 16);
+    const definition = (): string => stringify(written, { schema: 'failsafe', lineWidth: 0 });
+    const { description, enabled, overlap, retry, timeout, priority } = keys;
+    return {
+      name,
+      description,
+      enabled,
+      triggers,
+      condition: keys.if,
+      overlap,
+      retry,
+      timeout,
+      priority,
+      steps,
+      onFailure,
+      version,
+      definition,
+    };
+  }
+
+  private offer(before: Supply, perFile: Supply, extra: readonly string[] = []): void {
+    const variables = (supply: Supply): string[] => [
+      ...(supply === 'none' ? [] : ['file']),
+      ...ALWAYS_AVAILABLE,
+      ...extra,
+    ];
+    this.setting.variables = { before: variables(before), perFile: variables(perFile) };
+  }
+
+  private readOptions(word: Word, value: Value | undefined, path: Path): unknown {
+    const schema = this.schemas.get(word) ?? word.schema(this.setting);
+    this.schemas.set(word, schema);
+    const options = readField(schema, value ?? {}, path, this.source);
+    for (const { message, suggestion } of this.setting.warnings.splice(0)) {
+      this.source.report(path, message, suggestion, { at: 'key', severity: 'warning' });
+    }
+    return options;
+  }
+
+  private readTriggers(value: Value | undefined, path: Path): { triggers: Rule['triggers']; supply: Supply } {
+    const words = this.vocabulary.triggers;
+    const names = words.map(({ name }) => name);
+    const triggers: Rule['triggers'][number][] = [];
+    const supplies: Supply[] = [];
+    this.offer('none', 'local');
+    for (const [item, itemPath] of itemsOf(value, path)) {
+      if (!isRecord(item)) {
+        this.source.report(itemPath, 'A trigger is a map', 'Write it like: watch: { path: ./outbox }');
+        supplies.push('any');
+      }
+      for (const [type, options] of Object.entries(isRecord(item) ? item : {})) {
+        const word = words.find(({ name }) => name === type);
+        supplies.push(word?.brings ?? 'any');
+        if (word) triggers.push({ type, options: this.readOptions(word, options, [...itemPath, type]) });
+        else this.reportUnknown(type, names, 'trigger', itemPath);
+      }
+    }
+    const none = supplies.length === 0 || supplies.includes('none');
+    return { triggers, supply: none ? 'none' : supplies.includes('any') ? 'any' : 'local' };
+  }
+
+  private reportUnknown(key: string, names: readonly string[], noun: string, path: Path): void {
+    const { message, suggestion } = unknownKey(key, names, noun);
+    this.source.report([...path, key], message, suggestion, { at: 'key' });
+  }
+
+  private readSteps(
+    value: Value | undefined,
+    rulePath: Path,
+    list: 'do' | 'on_failure',
+    brought: Supply,
+  ): Step[] {
+    const items = itemsOf(value, [...rulePath, list]);
+    const steps: Step[] = [];
+    let supply = brought;
+    for (const [index, [item, path]] of items.entries()) {
+      const incoming = supply;
+      supply = 'any';
+      const word = this.actionOf(item, path);
+      if (!word || !isRecord(item)) continue;
+      const given = item[word.name];
+      try {
+        if (isRecord(given)) supply = word.flow(given, incoming, index === items.length - 1);
+      } catch (error) {
+        // A misspelt `from` is reported as that, and not a second time as a missing one.
+        const misspelt = Object.keys(given ?? {}).some((key) => key !== 'from' && closest(key, ['from']));
+        if (!misspelt)
+          this.source.report([...path, word.name], classified(error).message, classified(error).cure, {
+            at: 'key',
+          });
+      }
+      this.offer(incoming, supply, list === 'on_failure' ? ['error'] : []);
+      const options = this.readOptions(word, given, [...path, word.name]);
+      const beside = Object.fromEntries(
+        Object.entries(item).filter(([key]) => this.besideAction.includes(key)),
+      );
+      const keys = readField(this.stepSchema, beside, path, this.source);
+      if (!keys) continue;
+      const { name, retry, timeout, continue_on_error: continueOnError } = keys;
+      const getsFiles = incoming !== 'none';
+      steps.push({
+        id: `${list}.${index + 1}`,
+        name,
+        action: word.name,
+        options,
+        condition: keys.if,
+        getsFiles,
+        retry,
+        timeout,
+        continueOnError,
+      });
+    }
+    return steps;
+  }
+
+  private actionOf(step: Value, path: Path): Vocabulary['actions'][number] | undefined {
+    const { actions } = this.vocabulary;
+    const names = actions.map(({ name }) => name);
+    const others = Object.keys(isRecord(step) ? step : {}).filter((key) => !this.besideAction.includes(key));
+    const [action, ...surplus] = others.filter((key) => names.includes(key));
+    if (others.length === 0)
+      this.source.report(
+        path,
+        'This step has no action',
+        `Write it like: - upload: { to: "site:folder" }. The actions are: ${names.join(', ')}.`,
+      );
+    for (const key of surplus) {
+      this.source.report([...path, key], 'A step has one action only', `Start a new step with "- ${key}:".`, {
+        at: 'key',
+      });
+    }
+    for (const key of others.filter((other) => !names.includes(other))) {
+      if (action === undefined && !closest(key, this.besideAction))
+        this.reportUnknown(key, names, 'action', path);
+      else if (closest(key, this.besideAction)) this.reportUnknown(key, this.besideAction, 'key', path);
+      else
+        this.source.report(
+          [...path, key],
+          `Unknown key "${key}" beside "${action}"`,
+          `If it belongs to ${action}, indent it further.`,
+          { at: 'key' },
+        );
+    }
+    return actions.find(({ name }) => name === action);
+  }
+}

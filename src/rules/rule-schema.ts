@@ -1,0 +1,67 @@
+import { ENGINE_DEFAULTS } from '../engine/engine.js';
+import { anything, choice, flag, integer, keyed, scalar, text, timerDuration } from './fields.js';
+import { mistake } from './mistake.js';
+import { OVERLAPS, RUN_RETRY } from './rule.js';
+import { bandwidthField, retryField } from './shared-fields.js';
+import type { Setting } from './vocabulary.js';
+
+/* eslint-disable @typescript-eslint/explicit-function-return-type -- the schemas are where these types come from */
+
+const version = scalar(
+  'the number 1',
+  (value) => {
+    if (value.trim() !== '1')
+      throw mistake(
+        `This Towline does not read version ${value} of rule files`,
+        'Write "version: 1", or upgrade Towline.',
+      );
+  },
+  { enum: [1, '1'] },
+);
+
+export const engineSchema = keyed({
+  connections: integer(1, 1000)
+    .default(ENGINE_DEFAULTS.connections)
+    .describe('The most connections to all sites together.'),
+  bandwidth: bandwidthField
+    .optional()
+    .describe('A speed limit for all sites together, or limits by time of day.'),
+});
+
+export const FILE_KEYS = {
+  version: version.optional().describe('The version of this format.'),
+  engine: anything.optional().describe('Limits for all sites together.'),
+  sites: anything.optional().describe('Servers, by name.'),
+  rules: anything.optional().describe('Rules, by name.'),
+};
+
+export function ruleKeys(setting: Setting) {
+  return {
+    description: text.optional().describe('What the rule is for.'),
+    enabled: flag.default(true).describe('False turns its triggers off. It can still be run by hand.'),
+    when: anything
+      .optional()
+      .describe('A trigger, or a list of them. Without one, the rule runs only when asked.'),
+    if: setting.condition().optional().describe('Skips the run, or leaves out files, unless it holds.'),
+    do: anything.describe('The steps, in order.'),
+    on_failure: anything.optional().describe('Steps for when the run has failed for good.'),
+    overlap: choice(OVERLAPS)
+      .optional()
+      .describe('What a run does while an earlier one is going. `skip` for a schedule, else `queue`.'),
+    retry: retryField(RUN_RETRY)
+      .optional()
+      .describe('Retries of a failed step: 6 attempts, from 5s apart; none under `towline run`.'),
+    timeout: timerDuration(1).optional().describe('The longest that one attempt at the run may take.'),
+    priority: integer(-100, 100).default(0).describe('Rules with a higher one get connections first.'),
+  };
+}
+
+export function stepKeys(setting: Setting) {
+  return {
+    name: text.optional().describe('Shown in the run.'),
+    if: setting.condition().optional().describe('Skips the step, or lets files pass it by, unless it holds.'),
+    retry: retryField(RUN_RETRY).optional().describe("Replaces the rule's `retry` for this step."),
+    timeout: timerDuration(1).optional().describe('The longest that one attempt at the step may take.'),
+    continue_on_error: flag.default(false).describe('Whether the run goes on if this step fails.'),
+  };
+}

@@ -1,0 +1,49 @@
+import type { EngineLimits } from '../engine/engine.js';
+import type { RetryPolicy } from '../time/retry.js';
+import type { SiteBook } from './site-book.js';
+import type { Condition } from './template.js';
+
+export const OVERLAPS = ['queue', 'skip', 'parallel', 'restart'] as const;
+export type Overlap = (typeof OVERLAPS)[number];
+
+/** For runs that nobody is waiting for: six tries over two and a half minutes. */
+export const RUN_RETRY: RetryPolicy = { attempts: 6, delay: 5000, maxDelay: 15 * 60_000 };
+
+export interface Step {
+  /** Such as "do.1". */
+  readonly id: string;
+  readonly name?: string;
+  readonly action: string;
+  /** As the action's schema read them. */
+  readonly options: unknown;
+  readonly condition?: Condition;
+  /** Whether any files come to this step. If none do, a condition on `file` is about those that it finds. */
+  readonly getsFiles: boolean;
+  readonly retry?: RetryPolicy;
+  readonly timeout?: number;
+  readonly continueOnError: boolean;
+}
+
+export interface Rule {
+  readonly name: string;
+  readonly description?: string;
+  readonly enabled: boolean;
+  readonly triggers: readonly { readonly type: string; readonly options: unknown }[];
+  readonly condition?: Condition;
+  readonly overlap?: Overlap;
+  readonly retry?: RetryPolicy;
+  readonly timeout?: number;
+  readonly priority: number;
+  readonly steps: readonly Step[];
+  readonly onFailure: readonly Step[];
+  /** A hash of `definition`. */
+  readonly version: string;
+  /** The rule as YAML, without secrets. */
+  readonly definition: () => string;
+}
+
+export interface RuleSet {
+  readonly rules: ReadonlyMap<string, Rule>;
+  readonly sites: SiteBook;
+  readonly limits: EngineLimits;
+}

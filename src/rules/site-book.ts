@@ -1,0 +1,58 @@
+import { LOCAL_SITE, origin, SITE_DEFAULTS, type Site } from '../engine/place.js';
+import type { Secrets } from '../errors/secrets.js';
+import { percentDecode, splitUrlPath, type ServerUrl } from './url.js';
+import { joinBelow } from './location.js';
+
+/** The sites that locations can name: those declared, and those that a full URL brings with it. */
+export class SiteBook {
+  private readonly sites = new Map<string, Site>([[LOCAL_SITE.id, LOCAL_SITE]]);
+
+  constructor(
+    private readonly secrets: Secrets,
+    /** Settings for the sites of full URLs. */
+    private readonly forUrls: Partial<Site> = {},
+  ) {}
+
+  get all(): Site[] {
+    return [...this.sites.values()].filter((site) => site !== LOCAL_SITE);
+  }
+
+  get names(): string[] {
+    return this.all.flatMap(({ name }) => name ?? []);
+  }
+
+  byId(id: string): Site | undefined {
+    return this.sites.get(id);
+  }
+
+  add(site: Site): Site {
+    this.secrets.add(site.password);
+    this.secrets.add(site.passphrase);
+    this.sites.set(site.id, site);
+    return site;
+  }
+
+  forUrl(url: ServerUrl): Site {
+    const { rest, password, ...server } = url;
+    const target = rest.replace(/#.*$/s, '');
+    const verbatim = url.scheme.startsWith('http') && /[?%]/.test(target) && !/\{[{%]/.test(target);
+    const link = verbatim
+      ? { path: joinBelow('/', percentDecode(splitUrlPath(url).path)), target }
+      : undefined;
+    const site = {
+      ...SITE_DEFAULTS,
+      ...this.forUrls,
+      ...server,
+      password: password ?? this.forUrls.password,
+      root: '',
+      link,
+    };
+    // The id must not hold a password or a signed query, so URLs that differ only in those are numbered.
+    for (let number = 1; ; number++) {
+      const id = origin(site) + (number > 1 ? `#${number}` : '');
+      const known = this.sites.get(id);
+      if (!known) return this.add({ ...site, id });
+      if (known.password === site.password && known.link?.target === link?.target) return known;
+    }
+  }
+}

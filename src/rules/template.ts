@@ -1,0 +1,136 @@
+import { createRequire } from 'node:module';
+import type * as LiquidJs from 'liquidjs';
+import { messageOf, TowlineError } from '../errors/error.js';
+import { suggest } from '../text/suggest.js';
+import { mistake } from './mistake.js';
+import { parseSize } from './units.js';
+
+export interface Scope {
+  readonly variables: Readonly<Record<string, unknown>>;
+  /** The zone in which dates are written. This machine's if there is none. */
+  readonly timezone?: string;
+}
+
+/** A stretch of a filled-in template. Only the rule's own text may act as syntax. */
+export interface Part {
+  readonly text: string;
+  readonly inserted: boolean;
+}
+
+const RENDER_MS = 1000;
+
+let loaded: { module: typeof LiquidJs; liquid: LiquidJs.Liquid } | undefined;
+
+/** Loaded on first use, to keep commands quick to start. */
+function engine(): NonNullable<typeof loaded> {
+  if (loaded) return loaded;
+  const module = createRequire(import.meta.url)('liquidjs') as typeof LiquidJs;
+  const liquid = new module.Liquid({
+    strictVariables: true,
+    strictFilters: true,
+    ownPropertyOnly: true,
+    locale: 'en-US',
+    dateFormat: '%Y-%m-%dT%H:%M:%S%:z',
+    renderLimit: RENDER_MS,
+    memoryLimit: 50_000_000,
+    parseLimit: 100_000,
+  });
+  // These would read other files.
+  for (const tag of ['include', 'render', 'layout']) Reflect.deleteProperty(liquid.tags, tag);
+  return (loaded = { module, liquid });
+}
+
+const withoutPosition = (error: unknown): string => messageOf(error).replace(/, line:\d+, col:\d+[^]*$/, '');
+
+function parse(text: string): LiquidJs.Template[] {
+  const { liquid } = engine();
+  try {
+    return liquid.parse(text);
+  } catch (error) {
+    const reason = withoutPosition(error);
+    const filter = /^undefined filter: (\S+)/.exec(reason)?.[1];
+    if (filter)
+      throw mistake(`Unknown filter "${filter}"`, suggest(filter, Object.keys(liquid.filters), 'filters'));
+    throw mistake(
+      `The template is not valid: ${reason}`,
+      "Write it like {{ file.name }} or {{ run.time | date: '%F' }}.",
+    );
+  }
+}
+
+/** A Liquid template. */
+export class Template {
+  private readonly nodes: LiquidJs.Template[] | undefined;
+  /** The variables that it reads, each as its chain of names. */
+  readonly variables: readonly (readonly unknown[])[];
+
+  constructor(
+    readonly text: string,
+    literal = !/\{[{%]/.test(text),
+  ) {
+    this.nodes = literal ? undefined : parse(text);
+    this.variables = this.nodes
+      ? engine().liquid.globalVariableSegmentsSync(this.nodes, { partials: false })
+      : [];
+  }
+
+  get isFixed(): boolean {
+    return this.nodes === undefined;
+  }
+
+  uses(variable: string): boolean {
+    return this.variables.some(([name]) => name === variable);
+  }
+
+  parts({ variables, timezone }: Scope): Part[] {
+    if (!this.nodes) return [{ text: this.text, inserted: false }];
+    const { module, liquid } = engine();
+    const options = { ...liquid.options, timezoneOffset: timezone };
+    // One context for all nodes, so that an `assign` reaches those after it.
+    const context = new module.Context(variables, options, { sync: true }, { liquid });
+    try {
+      return this.nodes.map((node) => ({
+        text: String(liquid.renderSync([node], context)),
+        inserted: node.token.kind !== module.TokenKind.HTML,
+      }));
+    } catch (error) {
+      throw new TowlineError('template', `Cannot fill in "${this.text}": ${withoutPosition(error)}`);
+    }
+  }
+
+  render(scope: Scope): string {
+    return this.parts(scope).reduce((all, { text }) => all + text, '');
+  }
+}
+
+const STRING = String.raw`"[^"]*"|'[^']*'`;
+const OPERAND = String.raw`(?:not\s+)*(?:${STRING}|-?\d+(?:\.\d+)?|[a-z_][\w-]*(?:\.[\w-]+|\[[^\]]*\])*)`;
+const OPERATOR = String.raw`\s*(?:==|!=|<=|>=|<|>)\s*|\s+(?:contains|and|or)\s+`;
+const WELL_FORMED = new RegExp(`^${OPERAND}(?:(?:${OPERATOR})${OPERAND})*\\s*(?:\\|.*)?$`, 'is');
+
+/** A Liquid condition, in which sizes may have units. */
+export class Condition {
+  readonly template: Template;
+
+  constructor(readonly text: string) {
+    const expression = text
+      .trim()
+      .replace(/^\{\{(.*)\}\}$/s, '$1')
+      .trim()
+      .replace(new RegExp(String.raw`${STRING}|\b\d+(?:\.\d+)? ?(?:[kmgt]i?)?b\b`, 'gi'), (token) =>
+        /^\d/.test(token) ? String(parseSize(token)) : token,
+      );
+    // Liquid ignores what it cannot read, so `a = b` would quietly be true.
+    if (!WELL_FORMED.test(expression) || expression.replace(new RegExp(STRING, 'g'), '').includes('||')) {
+      throw mistake(
+        `"${text.trim()}" is not a condition`,
+        "Compare with == != < > <= >= or contains, and join with `and` or `or`, as in: file.size > 1MB and file.ext == 'pdf'.",
+      );
+    }
+    this.template = new Template(`{% if ${expression} %}yes{% endif %}`);
+  }
+
+  holds(scope: Scope): boolean {
+    return this.template.render(scope) === 'yes';
+  }
+}

@@ -1,0 +1,104 @@
+import {
+  baseName,
+  describePlace,
+  parentPath,
+  splitExtension,
+  type Entry,
+  type Place,
+} from '../engine/place.js';
+import { suggest } from '../text/suggest.js';
+import { mistake } from './mistake.js';
+import type { Scope, Template } from './template.js';
+
+/** A file on its way through a rule's steps. */
+export interface FlowFile {
+  readonly place: Place;
+  /** Its path below the folder that it was found in, which it keeps at its destination. */
+  readonly relative: string;
+  readonly entry: Entry;
+  /** Facts from the trigger, as a transfer takes them. */
+  readonly pinned?: boolean;
+  readonly changed?: boolean;
+  readonly consumed?: boolean;
+}
+
+const VARIABLES: Record<string, { readonly fields?: readonly string[]; readonly missing: string }> = {
+  file: {
+    fields: ['name', 'stem', 'ext', 'path', 'relative', 'folder', 'size', 'modified'],
+    missing: 'There is no file here: the trigger brings none, and no `from` has named any yet.',
+  },
+  files: { missing: '' },
+  run: { fields: ['id', 'time', 'attempt', 'trigger'], missing: '' },
+  rule: { fields: ['name', 'description'], missing: '' },
+  error: { fields: ['message', 'code', 'cure', 'step'], missing: 'It exists only under `on_failure`.' },
+  feed: { missing: 'It exists only in a rule with a `feed` trigger.' },
+  episode: { missing: 'It exists only in a rule with a `feed` trigger.' },
+  webhook: { missing: 'It exists only in a rule with a `webhook` trigger.' },
+};
+
+export const ALWAYS_AVAILABLE = ['files', 'run', 'rule'];
+
+export function checkVariables(template: Template, available: readonly string[]): void {
+  for (const [first, field, inner] of template.variables) {
+    const name = String(first);
+    const known = Object.hasOwn(VARIABLES, name) ? VARIABLES[name] : undefined;
+    if (!known) {
+      const spelt = available.flatMap((one) => VARIABLES[one]?.fields?.map((key) => `${one}.${key}`) ?? []);
+      const meant = spelt.find((full) =>
+        [full.replace('.', ''), full.replace('.', '_'), full.split('.')[1]].includes(name),
+      );
+      throw mistake(
+        `Unknown variable "${name}"`,
+        meant ? `Did you mean "${meant}"?` : suggest(name, available, 'variables'),
+      );
+    }
+    if (!available.includes(name)) throw mistake(`"${name}" cannot be used here`, known.missing);
+    const [fields, key] = name === 'files' ? [VARIABLES.file?.fields, inner] : [known.fields, field];
+    if (fields && typeof key === 'string' && !fields.includes(key)) {
+      const prefix = name === 'files' ? 'file' : name;
+      throw mistake(
+        `Unknown variable "${prefix}.${key}"`,
+        suggest(
+          `${prefix}.${key}`,
+          fields.map((one) => `${prefix}.${one}`),
+          'variables',
+        ),
+      );
+    }
+  }
+}
+
+export function fileVariable({ place, relative, entry }: FlowFile): Record<string, unknown> {
+  const name = baseName(relative);
+  const modified = entry.modified === undefined ? null : new Date(entry.modified);
+  return {
+    name,
+    ...splitExtension(name),
+    path: describePlace(place),
+    relative,
+    folder: parentPath(relative),
+    size: entry.size ?? null,
+    modified,
+  };
+}
+
+export function withFile(scope: Scope, file: FlowFile): Scope {
+  const variables = Object.defineProperties(
+    { file: fileVariable(file) },
+    Object.getOwnPropertyDescriptors(scope.variables),
+  );
+  return { ...scope, variables };
+}
+
+/** `files` is only worked out if a template asks: there may be a hundred thousand. */
+export function withFiles(scope: Scope, files: readonly FlowFile[]): Scope {
+  let list: unknown[] | undefined;
+  const lazy = { enumerable: true, get: () => (list ??= files.map(fileVariable)) };
+  return {
+    ...scope,
+    variables: Object.defineProperties(
+      {},
+      { ...Object.getOwnPropertyDescriptors(scope.variables), files: lazy },
+    ),
+  };
+}

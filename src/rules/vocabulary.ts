@@ -1,0 +1,70 @@
+import { scalar, type Field } from './fields.js';
+import { parseLocation, type Location, type LocationContext } from './location.js';
+import { mistake } from './mistake.js';
+import type { Value } from './source.js';
+import { Condition, Template } from './template.js';
+import { ALWAYS_AVAILABLE, checkVariables } from './variables.js';
+
+/** The files that are on their way at some point of a rule. */
+export type Supply = 'none' | 'local' | 'any';
+
+/** What the schema of a trigger or action may ask of the file around it. */
+export class Setting {
+  /** The variables of the step that is being read: before it has chosen its files, and for each of them. */
+  variables = { before: ALWAYS_AVAILABLE, perFile: ALWAYS_AVAILABLE };
+  readonly warnings: { message: string; suggestion: string }[] = [];
+
+  constructor(private readonly context: LocationContext) {}
+
+  /** A source is filled in before there are files of its own; a target once for each file. */
+  location(role: 'source' | 'target' | 'fixed'): Field<Location> {
+    return scalar('a location', (text) => {
+      const location = parseLocation(text, this.context);
+      if (role === 'fixed' && !location.template.isFixed)
+        throw mistake('No template can be used here', 'Name one folder.');
+      if (role === 'target' && location.site.scheme.startsWith('http')) {
+        throw mistake('Files cannot be sent over HTTP', 'Use an FTP, FTPS or SFTP site, or a local folder.');
+      }
+      checkVariables(location.template, role === 'source' ? this.variables.before : this.variables.perFile);
+      return location;
+    });
+  }
+
+  template(): Field<Template> {
+    return scalar('a template', (text) => {
+      const template = new Template(text);
+      checkVariables(template, this.variables.perFile);
+      return template;
+    });
+  }
+
+  condition(): Field<Condition> {
+    const parse = (text: string): Condition => {
+      const condition = new Condition(text);
+      checkVariables(condition.template, this.variables.perFile);
+      return condition;
+    };
+    return scalar('a condition', parse, { type: ['string', 'boolean'] });
+  }
+}
+
+/** A trigger or an action, as far as reading a rule file needs to know it. */
+export interface Word<Options = unknown> {
+  readonly name: string;
+  readonly summary: string;
+  schema(setting: Setting): Field<Options>;
+}
+
+export interface TriggerWord<Options = unknown> extends Word<Options> {
+  readonly brings: Supply;
+}
+
+export interface ActionWord<Options = unknown> extends Word<Options> {
+  /** The files that it hands on. Throws a `mistake` if it cannot work with those that come. */
+  flow(given: Record<string, Value>, incoming: Supply, isLast: boolean): Supply;
+}
+
+export interface Vocabulary {
+  readonly triggers: readonly TriggerWord[];
+  readonly actions: readonly ActionWord[];
+}

@@ -1,0 +1,82 @@
+import { Lexer, parseDocument } from 'yaml';
+
+export interface Slip {
+  readonly line: number;
+  readonly column: number;
+  readonly message: string;
+  readonly suggestion: string;
+}
+
+const MOST_REPAIRS = 100;
+const QUOTE_IT = 'Put the whole value in double quotes.';
+
+export function positionOf(text: string, offset: number): { line: number; column: number } {
+  const before = text.slice(0, offset);
+  return { line: before.split('\n').length, column: offset - before.lastIndexOf('\n') };
+}
+
+/** Where YAML takes "{{", "{%" or "${" for the start of a map. */
+function firstUnquoted(text: string): number | undefined {
+  let offset = 0;
+  for (const token of new Lexer().lex(text)) {
+    if (token === '{' && (/[{%]/.test(text[offset + 1] ?? '') || text[offset - 1] === '$')) {
+      return text[offset - 1] === '$' ? offset - 1 : offset;
+    }
+    // The lexer adds marks of its own, which are not in the text.
+    if (text.startsWith(token, offset)) offset += token.length;
+  }
+  return undefined;
+}
+
+function repairUnquoted(text: string, slips: Slip[]): string {
+  for (let at, repairs = 0; repairs < MOST_REPAIRS && (at = firstUnquoted(text)) !== undefined; repairs++) {
+    const span = /^(\$\{[^}\n]*\}?|\{\{.*?\}\}|\{%.*?%\}|.{2})/.exec(text.slice(at))?.[0] ?? '{';
+    const position = positionOf(text, at);
+    if (slips.at(-1)?.line !== position.line) {
+      slips.push({
+        ...position,
+        message: `An unquoted "${span.slice(0, 2)}" is read by YAML as the start of a map`,
+        suggestion: QUOTE_IT,
+      });
+    }
+    text = text.slice(0, at) + 'x'.repeat(span.length) + text.slice(at + span.length);
+  }
+  return text;
+}
+
+const errorCount = (text: string): number =>
+  parseDocument(text, { schema: 'failsafe', prettyErrors: false }).errors.length;
+
+function repairIndentation(text: string, slips: Slip[]): string {
+  const odd = /^[ \t\u00a0]*[\t\u00a0][ \t\u00a0]*(?=[^\s#])/gm;
+  const found = [...text.matchAll(odd)];
+  // A tab is fine inside a quoted or block value.
+  if (found.length === 0 || (errorCount(text) === 0 && !found.some(([indent]) => indent.includes('\u00a0'))))
+    return text;
+  for (const { 0: indent, index } of found.slice(0, MOST_REPAIRS)) {
+    const what = indent.includes('\t') ? 'a tab' : 'a no-break space';
+    const position = positionOf(text, index + indent.search(/[\t\u00a0]/));
+    slips.push({
+      ...position,
+      message: `This line is indented with ${what}`,
+      suggestion: 'YAML is indented with plain spaces only.',
+    });
+  }
+  const guesses = [2, 4, 8, 6, 1].map((width) => {
+    const guess = text.replace(odd, (indent) =>
+      indent.replaceAll('\u00a0', ' ').replaceAll('\t', ' '.repeat(width)),
+    );
+    return { guess, errors: errorCount(guess) };
+  });
+  return guesses.reduce((best, other) => (other.errors < best.errors ? other : best)).guess;
+}
+
+/** Reports the slips that derail a YAML parser, and mends them, so that the rest of the file can be checked too. */
+export function repairYaml(original: string): { text: string; slips: Slip[] } {
+  const slips: Slip[] = [];
+  const text = repairIndentation(
+    /\{[{%]|\$\{/.test(original) ? repairUnquoted(original, slips) : original,
+    slips,
+  );
+  return { text, slips };
+}
