@@ -1,0 +1,48 @@
+import type { Job } from '../engine/engine.js';
+import type { Place } from '../engine/place.js';
+import type { TowlineError } from '../errors/error.js';
+import type { Scope } from '../rules/template.js';
+import type { FlowFile } from '../rules/variables.js';
+import type { ActionWord } from '../rules/vocabulary.js';
+import type { FileOutcome } from '../store/records.js';
+
+/** What became of one file in a step. */
+export interface FileReport {
+  readonly file: FlowFile;
+  readonly outcome: FileOutcome;
+  readonly reason?: string;
+  readonly target?: Place;
+  /** The file at its destination, if it is there. */
+  readonly made?: FlowFile;
+  readonly bytes: number;
+  readonly duration: number;
+  readonly error?: TowlineError;
+}
+
+/** All that an action may use. A step can be started again after a failure or a crash, and must be safe to repeat. */
+export interface StepContext {
+  readonly job: Job;
+  readonly scope: Scope;
+  /** The files that come from the trigger or the step before. */
+  readonly files: readonly FlowFile[];
+  /** Plan and report, but change nothing. */
+  readonly dryRun: boolean;
+  /** Private to this step, and removed after the run. It may not exist yet. */
+  readonly workFolder: Place;
+  /** Towline's own data, which no step may take for payload. */
+  readonly dataFolder: string;
+  /** What earlier attempts at this step delivered, by the description of its source. */
+  readonly delivered: ReadonlyMap<string, FlowFile>;
+  /** Whether a file that the step found itself passes the step's `if`. */
+  readonly admits: (file: FlowFile) => boolean;
+  /** Notes the step's inputs, with templates filled in, for the run's history. */
+  describe(inputs: Readonly<Record<string, string>>): void;
+  report(file: FileReport): Promise<void>;
+}
+
+export interface Action<Options = unknown> extends ActionWord<Options> {
+  /** Whether it works on files of its own choosing, rather than on those that come to it. */
+  findsFiles(options: Options): boolean;
+  /** Resolves with the files to hand on. */
+  run(options: Options, context: StepContext): Promise<FlowFile[]>;
+}

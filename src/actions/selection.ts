@@ -1,0 +1,105 @@
+import type { Job } from '../engine/engine.js';
+import { globMatcher, type Filter } from '../engine/filter.js';
+import {
+  baseName,
+  describePlace,
+  inside,
+  isLocal,
+  parentPath,
+  placeKey,
+  type Place,
+} from '../engine/place.js';
+import type { LinkMode, Tree } from '../engine/walk.js';
+import { TowlineError } from '../errors/error.js';
+import type { Location } from '../rules/location.js';
+import type { Scope } from '../rules/template.js';
+import { withFile, type FlowFile } from '../rules/variables.js';
+import type { StepContext } from './action.js';
+
+export interface SelectionOptions {
+  /** Without it, the files that come to the step. */
+  readonly from?: readonly Location[];
+  readonly filter: Filter;
+  readonly links: LinkMode;
+  /** A destination inside the source, which must not be copied into itself. */
+  readonly avoid?: Place;
+}
+
+export interface Selection {
+  readonly files: FlowFile[];
+  readonly emptyFolders: string[];
+  /** Why there may be more than was found. */
+  readonly gaps: string[];
+}
+
+function emptyFoldersOf({ files, folders }: Tree): string[] {
+  const empty = new Set(folders);
+  for (const paths of [files.keys(), folders]) for (const path of paths) empty.delete(parentPath(path));
+  return [...empty];
+}
+
+async function find(
+  job: Job,
+  location: Location,
+  scope: Scope,
+  options: SelectionOptions,
+  dataFolder: string,
+): Promise<Selection> {
+  const { filter, links, avoid } = options;
+  const { place, wild } = location.source(scope);
+  // A name such as "[a]" is itself if it exists, and a glob only if it does not.
+  const entry = await job
+    .stat(place)
+    .catch((error: unknown) =>
+      wild && !(error as TowlineError).wholeSite ? undefined : Promise.reject(error as Error),
+    );
+  if (entry?.type === 'file') {
+    const file = { place, relative: baseName(place.path), entry };
+    return {
+      files: filter.takesFile(file.relative, entry, Date.now()) ? [file] : [],
+      emptyFolders: [],
+      gaps: [],
+    };
+  }
+  const folder = entry || !wild ? place : wild.folder;
+  if (!entry && (!wild || (await job.stat(folder))?.type !== 'directory')) {
+    throw new TowlineError('not-found', `Cannot read ${describePlace(folder)}: it does not exist`);
+  }
+  const glob = entry ? undefined : wild?.glob;
+  const skip = (found: Place): boolean =>
+    (isLocal(found) && found.path === dataFolder) ||
+    (avoid !== undefined && placeKey(found) === placeKey(avoid));
+  const depth = glob === undefined || glob.includes('**') ? Infinity : glob.split('/').length;
+  const only = glob === undefined ? undefined : globMatcher(glob, filter.ignoresCase);
+  const tree = await job.walk(folder, { filter, links, depth, skip, only });
+  const files = Array.from(tree.files, ([relative, found]) => ({
+    place: inside(folder, relative),
+    relative,
+    entry: found,
+  }));
+  return { files, emptyFolders: only || filter.isSelective ? [] : emptyFoldersOf(tree), gaps: tree.gaps };
+}
+
+/** The files that a step works on. */
+export async function select(options: SelectionOptions, context: StepContext): Promise<Selection> {
+  const { job, scope, files, dataFolder } = context;
+  if (!options.from) {
+    const now = Date.now();
+    return {
+      files: files.filter(({ relative, entry }) => options.filter.takesFile(relative, entry, now)),
+      emptyFolders: [],
+      gaps: [],
+    };
+  }
+  const found: Selection[] = [];
+  for (const location of options.from) {
+    const scopes = location.template.uses('file') ? files.map((file) => withFile(scope, file)) : [scope];
+    for (const each of scopes) found.push(await find(job, location, each, options, dataFolder));
+  }
+  const all = found.flatMap((selection) => selection.files).filter((file) => context.admits(file));
+  return {
+    files: found.length > 1 ? [...new Map(all.map((file) => [placeKey(file.place), file])).values()] : all,
+    emptyFolders: found.flatMap((selection) => selection.emptyFolders),
+    gaps: found.flatMap((selection) => selection.gaps),
+  };
+}
