@@ -1,0 +1,207 @@
+import type { FileReport } from '../actions/action.js';
+import { placeKey } from '../engine/place.js';
+import { classified, hasCode, TowlineError, type Failure } from '../errors/error.js';
+import { RUN_RETRY, type Step } from '../rules/rule.js';
+import type { Condition, Scope } from '../rules/template.js';
+import { withFile, withFiles, type FlowFile } from '../rules/variables.js';
+import { formatDuration } from '../text/format.js';
+import { retryDelay } from '../time/retry.js';
+import { restoredFile, storedFile, type Hold, type Position } from './position.js';
+import { performStep, withTimeLimit, type RunContext, type StepPlan } from './step.js';
+
+export type Outcome =
+  | { readonly status: 'succeeded' | 'skipped' | 'canceled'; readonly note?: string }
+  | { readonly status: 'failed'; readonly error: Failure }
+  | { readonly status: 'waiting'; readonly error: Failure; readonly due: number }
+  | { readonly status: 'interrupted' };
+
+/** How a run ended, for the trigger whose files it had. */
+export interface Ending {
+  readonly status: 'succeeded' | 'skipped' | 'failed';
+  readonly holds: ReadonlyMap<string, Hold>;
+}
+
+/** Takes a run from where it stands to its end, or to its next wait. */
+export class Attempt {
+  private position: Position = { list: 'do', next: 0, failures: 0, holds: [] };
+  private holds = new Map<string, Hold>();
+  private readonly brought = new Map<string, FlowFile>();
+  private files: readonly FlowFile[] = [];
+  private failedFiles: FlowFile[] = [];
+
+  constructor(private readonly run: RunContext) {}
+
+  async perform(saved: Position | undefined, signal: AbortSignal): Promise<Outcome> {
+    try {
+      signal.throwIfAborted();
+      return await this.proceed(saved, signal);
+    } catch (thrown) {
+      const error = classified(signal.aborted ? signal.reason : thrown);
+      if (error.code === 'interrupted') return { status: 'interrupted' };
+      if (error.code === 'canceled') return { status: 'canceled', note: error.message };
+      if (error.code === 'data-folder') throw error;
+      return { status: 'failed', error: this.run.secrets.maskFailure(error) };
+    }
+  }
+
+  private async proceed(saved: Position | undefined, signal: AbortSignal): Promise<Outcome> {
+    const { rule, event, sites } = this.run;
+    for (const file of (event.files ?? []).map((stored) => restoredFile(stored, sites)))
+      this.brought.set(placeKey(file.place), file);
+    this.position = saved ?? this.position;
+    this.files = saved?.files?.map((stored) => restoredFile(stored, sites)) ?? [...this.brought.values()];
+    this.holds = new Map(saved?.holds ?? this.files.map(({ relative }) => [relative, 'untouched']));
+
+    if (!saved && rule.condition && !(await this.admit(rule.condition))) {
+      await this.conclude('skipped', signal);
+      return { status: 'skipped', note: `its condition does not hold: ${rule.condition.text}` };
+    }
+    if (this.position.list === 'do') {
+      const wait = await withTimeLimit(signal, rule.timeout, 'The run', (limited) =>
+        this.performList('do', limited),
+      );
+      if (wait) return wait;
+    }
+    if (this.position.failure) {
+      const wait = await this.performList('on_failure', signal);
+      if (wait) return wait;
+      const { code, message, cure } = this.position.failure;
+      await this.conclude('failed', signal).catch((error: unknown) => {
+        signal.throwIfAborted();
+        this.run.log.add('error', classified(error).message);
+      });
+      return { status: 'failed', error: { code, message, cure } };
+    }
+    await this.conclude('succeeded', signal);
+    const allDeferred =
+      this.brought.size > 0 &&
+      [...this.brought.values()].every(({ relative }) => this.holds.get(relative) === 'deferred');
+    return allDeferred
+      ? { status: 'skipped', note: 'the file changed or went away before it was sent' }
+      : { status: 'succeeded' };
+  }
+
+  /** Applies the rule's own `if`. One that cannot be worked out fails the run like a step. */
+  private async admit(condition: Condition): Promise<boolean> {
+    try {
+      const admitted = this.admitted(condition);
+      this.files = admitted ?? this.files;
+      return admitted !== undefined;
+    } catch (error) {
+      await this.fail('if', classified(error));
+      return true;
+    }
+  }
+
+  /** The files for which a condition holds. Undefined if it holds for none, or not at all. */
+  private admitted(condition: Condition): readonly FlowFile[] | undefined {
+    const scope = this.scope(this.files);
+    if (!condition.template.uses('file')) return condition.holds(scope) ? this.files : undefined;
+    const admitted = this.files.filter((file) => condition.holds(withFile(scope, file)));
+    return admitted.length > 0 || this.run.event.deleted?.length ? admitted : undefined;
+  }
+
+  private scope(files: readonly FlowFile[]): Scope {
+    const { id, attempt, rule, event } = this.run;
+    const variables = {
+      run: { id, time: new Date(event.time), attempt, trigger: event.trigger },
+      rule: { name: rule.name, description: rule.description ?? '' },
+      ...(this.position.failure && { error: this.position.failure }),
+    };
+    return withFiles({ variables, timezone: event.timezone }, files);
+  }
+
+  /** Resolves with an outcome only if the run has to wait. */
+  private async performList(list: Position['list'], signal: AbortSignal): Promise<Outcome | undefined> {
+    const { rule, event, log, secrets } = this.run;
+    const steps = list === 'do' ? rule.steps : rule.onFailure;
+    for (let step; this.position.list === list && (step = steps[this.position.next]);) {
+      try {
+        this.failedFiles = [];
+        this.files = await this.performStep(step, signal);
+      } catch (thrown) {
+        const error = classified(thrown);
+        if (hasCode(error, 'interrupted', 'canceled', 'data-folder')) throw error;
+        const policy = this.run.dryRun
+          ? undefined
+          : (step.retry ?? rule.retry ?? (event.attended ? undefined : RUN_RETRY));
+        const delay = policy && error.retryable ? retryDelay(policy, ++this.position.failures) : undefined;
+        if (delay !== undefined) {
+          log.add(
+            'warn',
+            `${error.message}. Attempt ${this.position.failures + 1} of ${policy?.attempts} follows in ${formatDuration(delay)}. ${error.cure}`,
+          );
+          await this.save();
+          return { status: 'waiting', error: secrets.maskFailure(error), due: Date.now() + delay };
+        }
+        if (list === 'on_failure') log.add('error', `The step ${step.id} failed too: ${error.message}`);
+        if (!step.continueOnError || signal.aborted)
+          return list === 'do' ? this.fail(step.name ?? step.id, error) : undefined;
+        if (list === 'do') log.add('warn', `Going on after ${step.name ?? step.id} failed: ${error.message}`);
+        this.holdAll('refused');
+      }
+      Object.assign(this.position, { next: this.position.next + 1, failures: 0 });
+      await this.save(this.position.next < steps.length);
+    }
+    return undefined;
+  }
+
+  private async performStep(step: Step, signal: AbortSignal): Promise<readonly FlowFile[]> {
+    const { condition } = step;
+    const aboutFound = condition?.template.uses('file') === true && !step.getsFiles;
+    const files = condition && !aboutFound ? this.admitted(condition) : this.files;
+    const scope = this.scope(files ?? []);
+    const plan: StepPlan = {
+      step,
+      scope,
+      files,
+      admits: (file) => !aboutFound || condition.holds(withFile(scope, file)),
+      onFile: (report) => this.noteFile(report),
+    };
+    const { handedOn, foundItsOwn } = await performStep(this.run, plan, signal);
+    if (!files) return this.files;
+    if (foundItsOwn) {
+      for (const file of files) this.release(file);
+      return handedOn;
+    }
+    const taken = new Set(files);
+    return [...handedOn, ...this.files.filter((file) => !taken.has(file))];
+  }
+
+  private noteFile({ file, outcome }: FileReport): void {
+    const own = this.brought.get(placeKey(file.place));
+    if (outcome === 'failed') this.failedFiles.push(file);
+    else if (outcome !== 'kept' && outcome !== 'deferred') this.release(file);
+    else if (own) this.holds.set(own.relative, outcome === 'kept' ? 'refused' : 'deferred');
+    // There is no telling which of the trigger's files this one was made from.
+    else this.holdAll('refused');
+  }
+
+  private release(file: FlowFile): void {
+    const relative = this.brought.get(placeKey(file.place))?.relative;
+    if (relative !== undefined && this.holds.get(relative) === 'untouched') this.holds.delete(relative);
+  }
+
+  private holdAll(hold: Hold): void {
+    for (const { relative } of this.brought.values())
+      if (this.holds.get(relative) !== 'deferred') this.holds.set(relative, hold);
+  }
+
+  private async fail(step: string, error: TowlineError): Promise<undefined> {
+    const failure = { ...this.run.secrets.maskFailure(error), step };
+    this.position = { list: 'on_failure', next: 0, failures: 0, holds: [], failure };
+    this.files = this.brought.size > 0 ? [...this.brought.values()] : this.failedFiles;
+    await this.save(this.run.rule.onFailure.length > 0);
+    return undefined;
+  }
+
+  private save(withItsFiles = true): Promise<void> {
+    const files = withItsFiles ? this.files.map(storedFile) : [];
+    return this.run.ledger.savePosition({ ...this.position, files, holds: [...this.holds] });
+  }
+
+  private conclude(status: Ending['status'], signal: AbortSignal): Promise<void> {
+    const files = [...this.brought.values()];
+    return this.run.conclude({ status, holds: this.holds }, files, this.scope(files), signal);
+  }
+}

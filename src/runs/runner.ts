@@ -1,0 +1,234 @@
+import { existsSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { TowlineError } from '../errors/error.js';
+import type { Overlap, Rule } from '../rules/rule.js';
+import type { RunEvent } from '../store/records.js';
+import type { ClaimedRun, Submission, Submitted } from '../store/run-queue.js';
+import type { Store } from '../store/store.js';
+import { sharedController } from '../time/abort.js';
+import type { Outcome } from './attempt.js';
+import { storedLedger } from './ledger.js';
+import type { Position } from './position.js';
+import { workFolderOf } from './step.js';
+import { attemptRun, type Workshop } from './workshop.js';
+
+/** An event, as a trigger hands it over. */
+export interface Offer extends Pick<Submission, 'taking' | 'state'> {
+  readonly event: RunEvent;
+  /** The one file that the run is for. Runs for different files go in parallel, and for one file in order. */
+  readonly file?: string;
+  /** Applies unless the rule sets its own. */
+  readonly overlap?: Overlap;
+}
+
+const RUNS_AT_ONCE = { rule: 256, all: 2048 };
+/** How often to look for what other processes did: died, finished a run in our way, or asked to cancel one. */
+const LOOK_MS = 1000;
+
+interface Active {
+  readonly rule: string;
+  readonly controller: AbortController;
+  readonly done: Promise<void>;
+}
+
+/** Stores runs and carries them out. */
+export class Runner {
+  private readonly active = new Map<string, Active>();
+  private readonly activeOfRule = new Map<string, number>();
+  private readonly wanted = new Set<string>();
+  private pumping: Promise<void> | undefined;
+  private looking: Promise<void> = Promise.resolve();
+  private lookAgain = { at: Infinity, timer: undefined as NodeJS.Timeout | undefined };
+  private state: 'new' | 'running' | 'stopping' = 'new';
+  private adopts: { rule?: string } = {};
+  private onIdle: (() => void) | undefined;
+
+  constructor(
+    private readonly store: Store,
+    private readonly workshop: Workshop,
+  ) {}
+
+  /** It also goes on with the runs of processes that die: those of one rule, or of all. */
+  start(adopts: { rule?: string }): void {
+    this.state = 'running';
+    this.adopts = adopts;
+    this.lookAt(0);
+  }
+
+  /** Resolves once the run is stored. Undefined if the offer was not taken, and should be made again if it still stands. */
+  async submit(
+    rule: Rule,
+    { event, file, overlap: usual = 'queue', taking, state }: Offer,
+  ): Promise<Submitted | undefined> {
+    const overlap = rule.overlap ?? usual;
+    const lane = file === undefined ? (overlap === 'parallel' ? null : '') : file;
+    // A file must not be lost to `skip`, so it is offered again when the lane is free.
+    const whenBusy = overlap === 'parallel' ? 'queue' : overlap === 'skip' && taking ? 'decline' : overlap;
+    const { name, version, definition } = rule;
+    const submitted = await this.store.queue.submit({
+      rule: name,
+      version,
+      definition,
+      event,
+      lane,
+      whenBusy,
+      taking,
+      state,
+    });
+    if (submitted?.behind !== undefined && whenBusy === 'skip') {
+      this.workshop.observer.outcome(
+        { id: submitted.id, rule: name, event },
+        { status: 'skipped', note: `run ${submitted.behind} was still going` },
+      );
+    } else if (submitted?.behind !== undefined) this.lookAt(0);
+    else if (submitted) this.pump(name);
+    return submitted;
+  }
+
+  /** Resolves when this process has no unfinished run. */
+  idle(): Promise<void> {
+    return new Promise((resolve) => {
+      this.onIdle = resolve;
+      this.lookAt(0);
+    });
+  }
+
+  /** Starts no more runs, and gives those under way `drain` to finish. The rest go on at the next start. */
+  async stop(drain: number, impatient?: AbortSignal): Promise<void> {
+    this.state = 'stopping';
+    clearTimeout(this.lookAgain.timer);
+    await this.looking;
+    await this.pumping;
+    const finished = Promise.all([...this.active.values()].map(({ done }) => done));
+    await Promise.race([
+      finished,
+      sleep(drain, undefined, { ref: false, signal: impatient }).catch(() => undefined),
+    ]);
+    for (const { controller } of this.active.values())
+      controller.abort(new TowlineError('interrupted', 'Towline is stopping'));
+    await finished;
+  }
+
+  get running(): number {
+    return this.active.size;
+  }
+
+  lookAt(time: number): void {
+    if (this.state !== 'running' || time >= this.lookAgain.at) return;
+    clearTimeout(this.lookAgain.timer);
+    const look = (): void => {
+      this.lookAgain.at = Infinity;
+      this.looking = this.looking
+        .then(() => this.look())
+        .catch((error: unknown) => this.workshop.observer.fault(error));
+      this.lookAt(Date.now() + LOOK_MS);
+    };
+    this.lookAgain = { at: time, timer: setTimeout(look, Math.min(Math.max(time - Date.now(), 0), LOOK_MS)) };
+  }
+
+  private async look(): Promise<void> {
+    const { queue } = this.store;
+    await queue.adopt(this.adopts.rule);
+    for (const { id, reason } of await queue.cancelRequests()) {
+      this.active.get(id)?.controller.abort(new TowlineError('canceled', reason ?? ''));
+    }
+    const outlook = await queue.outlook();
+    for (const { rule, due } of outlook) {
+      if (due !== null && due <= Date.now()) this.pump(rule);
+      else if (due !== null) this.lookAt(due);
+    }
+    if (outlook.length === 0 && this.active.size === 0) this.onIdle?.();
+  }
+
+  private pump(rule: string): void {
+    if (this.state !== 'running') return;
+    this.wanted.add(rule);
+    this.pumping ??= this.claimWanted()
+      .catch((error: unknown) => this.workshop.observer.fault(error))
+      .finally(() => {
+        this.pumping = undefined;
+        const [next] = this.wanted;
+        if (next !== undefined) this.pump(next);
+      });
+  }
+
+  private async claimWanted(): Promise<void> {
+    const rules = [...this.wanted];
+    this.wanted.clear();
+    const share = Math.ceil((RUNS_AT_ONCE.all - this.active.size) / rules.length);
+    await Promise.all(
+      rules.map(async (rule) => {
+        const running = this.activeOfRule.get(rule) ?? 0;
+        // However busy the others are, each rule can always start one run.
+        const room = Math.min(RUNS_AT_ONCE.rule - running, Math.max(share, running === 0 ? 1 : 0));
+        for (const run of room > 0 ? await this.store.queue.claim(rule, room) : []) this.begin(run);
+      }),
+    );
+  }
+
+  private begin(run: ClaimedRun): void {
+    const controller = sharedController();
+    if (run.cancelReason !== null) controller.abort(new TowlineError('canceled', run.cancelReason));
+    const count = (change: number): unknown =>
+      this.activeOfRule.set(run.rule, (this.activeOfRule.get(run.rule) ?? 0) + change);
+    count(1);
+    const done = this.carryOut(run, controller.signal)
+      .catch((error: unknown) => this.handBack(run, error))
+      .finally(() => {
+        this.active.delete(run.id);
+        count(-1);
+        this.pump(run.rule);
+        if (this.active.size === 0) this.lookAt(0);
+      });
+    this.active.set(run.id, { rule: run.rule, controller, done });
+  }
+
+  private async carryOut(run: ClaimedRun, signal: AbortSignal): Promise<void> {
+    const { queue } = this.store;
+    const outcome = await this.attempt(run, signal);
+    if (outcome.status === 'interrupted') await queue.postpone(run.id);
+    else if (outcome.status === 'waiting') {
+      await queue.postpone(run.id, outcome);
+      this.lookAt(outcome.due);
+    } else {
+      const workFolder = workFolderOf(this.workshop.dataFolder, run.id);
+      // Without its files the run must not be started again, so a crash between these leaves a folder, which a sweep finds.
+      await queue.finish(run.id, outcome.status, outcome);
+      if (existsSync(workFolder)) await rm(workFolder, { recursive: true, force: true });
+    }
+    this.workshop.observer.outcome(run, outcome);
+  }
+
+  private async attempt({ id, attempt, event, ...run }: ClaimedRun, signal: AbortSignal): Promise<Outcome> {
+    const { store } = this;
+    const rule = this.workshop.ruleSet().rules.get(run.rule);
+    if (!rule) return { status: 'canceled', note: 'its rule is no longer in the rule file' };
+    if (!rule.enabled && !event.attended) return { status: 'canceled', note: 'its rule has been turned off' };
+    // Whoever mends a rule wants the mended one used. Its steps may differ, so they start again.
+    const changed = rule.version !== run.version;
+    if (changed) await store.queue.changeVersion(id, rule);
+    const position = changed || run.position === null ? undefined : (JSON.parse(run.position) as Position);
+    const books = {
+      ledger: storedLedger(store, id),
+      position,
+      saveLog: store.history.saveLog.bind(store.history, id),
+    };
+    return attemptRun(this.workshop, { id, attempt, rule, event }, books, signal);
+  }
+
+  /** The store failed, perhaps for a full disk. The run is queued again as soon as that can be noted. */
+  private async handBack(run: ClaimedRun, error: unknown): Promise<void> {
+    this.workshop.observer.fault(error);
+    while (this.state === 'running') {
+      await sleep(LOOK_MS);
+      if (
+        await this.store.queue.postpone(run.id).then(
+          () => true,
+          () => false,
+        )
+      )
+        return;
+    }
+  }
+}

@@ -1,0 +1,147 @@
+import type { Action, FileReport, StepContext } from '../actions/action.js';
+import type { Engine, Job } from '../engine/engine.js';
+import { describePlace, inside, localPlace } from '../engine/place.js';
+import { classified, hasCode, TowlineError } from '../errors/error.js';
+import type { Secrets } from '../errors/secrets.js';
+import type { Rule, Step } from '../rules/rule.js';
+import type { SiteBook } from '../rules/site-book.js';
+import type { Scope } from '../rules/template.js';
+import type { FlowFile } from '../rules/variables.js';
+import { makePrivateFolder } from '../store/folder.js';
+import type { RunEvent, StepRecord } from '../store/records.js';
+import { formatDuration } from '../text/format.js';
+import { withChildSignal } from '../time/abort.js';
+import { awaitedLater } from '../time/turns.js';
+import type { Ending } from './attempt.js';
+import type { Ledger } from './ledger.js';
+import { fileRecord, restoredFile, storedFile } from './position.js';
+import type { RunLog } from './run-log.js';
+
+/** One run, with all that carrying it out needs. */
+export interface RunContext {
+  readonly id: string;
+  readonly attempt: number;
+  readonly rule: Rule;
+  readonly event: RunEvent;
+  readonly dryRun: boolean;
+  readonly sites: SiteBook;
+  readonly actions: readonly Action[];
+  readonly engine: Engine;
+  readonly secrets: Secrets;
+  readonly dataFolder: string;
+  readonly ledger: Ledger;
+  readonly log: RunLog;
+  /** Hears of each file that the run has put somewhere, before the step goes on. */
+  readonly onMade: (file: FlowFile) => Promise<void>;
+  /** Lets the trigger deal with its files. */
+  readonly conclude: (
+    ending: Ending,
+    files: readonly FlowFile[],
+    scope: Scope,
+    signal: AbortSignal,
+  ) => Promise<void>;
+}
+
+export interface StepPlan extends Pick<StepContext, 'scope' | 'admits'> {
+  readonly step: Step;
+  /** Undefined if the step's condition does not hold. */
+  readonly files: readonly FlowFile[] | undefined;
+  readonly onFile: (report: FileReport) => void;
+}
+
+export function workFolderOf(dataFolder: string, run: string): string {
+  return `${dataFolder}/work/${run}`;
+}
+
+export function jobOf({ engine, rule, log }: RunContext, signal: AbortSignal): Job {
+  return engine.job({ owner: rule.name, priority: rule.priority }, log.caller(signal));
+}
+
+export function withTimeLimit<T>(
+  signal: AbortSignal,
+  limit: number | undefined,
+  what: string,
+  work: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  if (limit === undefined) return work(signal);
+  return withChildSignal(signal, (controller) => {
+    const expire = (): void =>
+      controller.abort(
+        new TowlineError('time-limit', `${what} took longer than its timeout of ${formatDuration(limit)}`),
+      );
+    const timer = setTimeout(expire, limit);
+    return work(controller.signal).finally(() => clearTimeout(timer));
+  });
+}
+
+/** Runs one step's action, and keeps the record of it. */
+export async function performStep(
+  run: RunContext,
+  plan: StepPlan,
+  outer: AbortSignal,
+): Promise<{ handedOn: FlowFile[]; foundItsOwn: boolean }> {
+  const { ledger, secrets, dryRun, dataFolder } = run;
+  const { step, files } = plan;
+  const action = run.actions.find(({ name }) => name === step.action) as Action;
+  const started = new Date().toISOString();
+  let record: StepRecord = {
+    step: step.id,
+    attempt: run.attempt,
+    name: step.name ?? null,
+    action: step.action,
+    status: 'running',
+    inputs: {},
+    started,
+    finished: null,
+    error: null,
+  };
+  // Writes keep their order, and the position that follows is awaited, so the step need not wait for these.
+  const save = (change: Partial<StepRecord>): void =>
+    void awaitedLater(ledger.saveStep((record = { ...record, ...change })));
+  const end = (status: StepRecord['status'], error?: TowlineError): void =>
+    save({ status, finished: new Date().toISOString(), error: error ? secrets.maskFailure(error) : null });
+  if (!files) {
+    save({ status: 'skipped', finished: started, inputs: { if: step.condition?.text ?? '' } });
+    return { handedOn: [], foundItsOwn: false };
+  }
+
+  try {
+    const earlier = run.attempt > 1 ? await ledger.delivered(step.id) : [];
+    const delivered = new Map([...earlier].map(([source, made]) => [source, restoredFile(made, run.sites)]));
+    for (const file of files)
+      if (delivered.has(describePlace(file.place)))
+        plan.onFile({ file, outcome: 'unchanged', bytes: 0, duration: 0 });
+    const handedOn = await withTimeLimit(outer, step.timeout, `The step ${step.name ?? step.id}`, (signal) =>
+      action.run(step.options, {
+        job: jobOf(run, signal),
+        scope: plan.scope,
+        admits: plan.admits,
+        files,
+        dryRun,
+        dataFolder,
+        delivered,
+        get workFolder() {
+          if (!dryRun) makePrivateFolder(workFolderOf(dataFolder, run.id));
+          return inside(localPlace(workFolderOf(dataFolder, run.id)), step.id);
+        },
+        describe: (inputs) => save({ inputs }),
+        report: async (report) => {
+          plan.onFile(report);
+          const made = dryRun ? undefined : report.made;
+          await Promise.all([
+            made && run.onMade(made),
+            ledger.saveFile(fileRecord(step.id, report, secrets), made && storedFile(made)),
+          ]);
+        },
+      }),
+    );
+    end('succeeded');
+    return { handedOn, foundItsOwn: action.findsFiles(step.options) };
+  } catch (thrown) {
+    const error = classified(thrown);
+    if (hasCode(error, 'interrupted', 'canceled'))
+      end(error.code === 'canceled' ? 'canceled' : 'interrupted');
+    else end('failed', error);
+    throw error;
+  }
+}

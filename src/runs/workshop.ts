@@ -1,0 +1,137 @@
+import type { Action, FileReport } from '../actions/action.js';
+import type { Engine, Job } from '../engine/engine.js';
+import type { Secrets } from '../errors/secrets.js';
+import type { Rule, RuleSet } from '../rules/rule.js';
+import type { Scope } from '../rules/template.js';
+import type { FlowFile } from '../rules/variables.js';
+import type { FileRecord, LogEntry, RunDetail, RunEvent } from '../store/records.js';
+import { Attempt, type Ending, type Outcome } from './attempt.js';
+import { PassingLedger, type Ledger } from './ledger.js';
+import { fileRecord, type Position } from './position.js';
+import { RunLog } from './run-log.js';
+import { jobOf, type RunContext } from './step.js';
+
+export interface RunIdentity {
+  readonly id: string;
+  readonly attempt: number;
+  readonly rule: Rule;
+  readonly event: RunEvent;
+}
+
+/** A run that has ended, as the trigger that started it sees it. */
+export interface EndedRun extends RunIdentity, Ending {
+  readonly files: readonly FlowFile[];
+  readonly dryRun: boolean;
+  readonly scope: Scope;
+  readonly job: Job;
+  readonly report: (file: FileReport) => Promise<void>;
+}
+
+/** What runs tell triggers. */
+export interface TriggerHooks {
+  made(rule: Rule, file: FlowFile): Promise<void>;
+  conclude(run: EndedRun): Promise<void>;
+}
+
+/** Whoever shows runs as they go. */
+export interface RunObserver {
+  entry(run: RunIdentity, entry: LogEntry): void;
+  file(run: RunIdentity, file: FileRecord): void;
+  outcome(run: Pick<RunIdentity, 'id' | 'event'> & { readonly rule: string }, outcome: Outcome): void;
+  /** A fault outside any run. */
+  fault(error: unknown): void;
+}
+
+/** What all runs of a process share. */
+export interface Workshop {
+  readonly ruleSet: () => RuleSet;
+  readonly actions: readonly Action[];
+  readonly engine: Engine;
+  readonly secrets: Secrets;
+  readonly dataFolder: string;
+  readonly triggers: TriggerHooks;
+  readonly observer: RunObserver;
+}
+
+export interface Books {
+  readonly ledger: Ledger;
+  readonly saveLog: (entries: LogEntry[]) => Promise<void>;
+  readonly position?: Position;
+  readonly dryRun?: boolean;
+}
+
+export async function attemptRun(
+  workshop: Workshop,
+  run: RunIdentity,
+  books: Books,
+  signal: AbortSignal,
+): Promise<Outcome> {
+  const { actions, engine, secrets, dataFolder, triggers, observer } = workshop;
+  const { sites } = workshop.ruleSet();
+  const dryRun = books.dryRun === true;
+  const log = new RunLog(secrets, books.saveLog, (entry) => observer.entry(run, entry));
+  const ledger: Ledger = {
+    saveStep: (step) => books.ledger.saveStep(step),
+    savePosition: (position) => books.ledger.savePosition(position),
+    delivered: (step) => books.ledger.delivered(step),
+    saveFile: (file, made) => {
+      observer.file(run, file);
+      return books.ledger.saveFile(file, made);
+    },
+  };
+  const onMade = (file: FlowFile): Promise<void> => triggers.made(run.rule, file);
+  const report = async (file: FileReport): Promise<void> => {
+    await Promise.all([
+      file.made && !dryRun && onMade(file.made),
+      ledger.saveFile(fileRecord('after', file, secrets), undefined),
+    ]);
+  };
+  const context: RunContext = {
+    ...run,
+    ...{ dryRun, sites, actions, engine, secrets, dataFolder, ledger, log, onMade },
+    conclude: (ending, files, scope, within) =>
+      triggers.conclude({ ...run, ...ending, files, dryRun, scope, report, job: jobOf(context, within) }),
+  };
+  try {
+    return await new Attempt(context).perform(books.position, signal);
+  } finally {
+    await log.close();
+  }
+}
+
+/** Works out what a run would do. Nothing is changed and nothing is stored. */
+export async function dryRun(
+  workshop: Workshop,
+  rule: Rule,
+  event: RunEvent,
+  signal: AbortSignal,
+): Promise<RunDetail> {
+  const [ledger, log, started] = [new PassingLedger(), [] as LogEntry[], new Date().toISOString()];
+  const saveLog = (entries: LogEntry[]): Promise<void> => Promise.resolve(void log.push(...entries));
+  const run = { id: 'dry-run', attempt: 1, rule, event };
+  const outcome = await attemptRun(workshop, run, { ledger, saveLog, dryRun: true }, signal);
+  workshop.observer.outcome({ ...run, rule: rule.name }, outcome);
+  const sent = ledger.files.filter(
+    ({ step, outcome: what }) => step !== 'after' && (what === 'copied' || what === 'moved'),
+  );
+  return {
+    id: run.id,
+    rule: rule.name,
+    status: outcome.status === 'interrupted' ? 'canceled' : outcome.status,
+    trigger: event.trigger,
+    cause: event.cause,
+    note: 'note' in outcome ? (outcome.note ?? null) : null,
+    attempt: 1,
+    created: started,
+    started,
+    finished: new Date().toISOString(),
+    retry_at: null,
+    file_count: sent.length,
+    bytes: sent.reduce((sum, { size }) => sum + (size ?? 0), 0),
+    error: 'error' in outcome ? outcome.error : null,
+    steps: [...ledger.steps.values()],
+    files: ledger.files,
+    log,
+    definition: rule.definition(),
+  };
+}
