@@ -1,0 +1,302 @@
+import { inside, isLocal, pathWithin, placeKey, type Entry, type Place } from '../../engine/place.js';
+import type { Tree } from '../../engine/walk.js';
+import { storedFile } from '../../runs/position.js';
+import { isChange, type Seen, type Watched } from '../../store/seen-files.js';
+import { count } from '../../text/format.js';
+import { inParallel } from '../../time/turns.js';
+import { DAY } from '../../time/zone.js';
+import type { TriggerContext } from '../trigger.js';
+import { folderKey, GONE, versionOf, type InboxOptions } from './options.js';
+
+/** A file that is new, changed or gone, and has not been offered yet. */
+interface Candidate {
+  /** Undefined for a file that is gone. */
+  entry: Entry | undefined;
+  readonly firstSeen: number;
+  /** When it may be looked at again, and found finished. */
+  due: number;
+  /** What it has been waiting for, once that has been said. */
+  told?: string;
+}
+
+/** How the files of a folder are looked at. */
+export interface Eyes {
+  /** Undefined unless a plain file is there. */
+  look(relative: string): Promise<Entry | undefined>;
+  /** Why files that look finished are not, by relative path. */
+  unfinished?(relatives: readonly string[]): Promise<Map<string, string>>;
+}
+
+/** How long a vanished file is remembered, so that a share which comes back sends nothing twice. */
+const REMEMBERED_MS = 30 * DAY;
+const RECHECK_MS = 1000;
+/** A folder that is never quiet still gets its batches. */
+const LONGEST_BATCH = 60_000;
+
+/** Compares a folder with what the store has seen of it, waits for files to be finished, and offers them. */
+export class Inbox {
+  private readonly candidates = new Map<string, Candidate>();
+  private readonly watched: Watched;
+  private readonly setAside: string[];
+  private lastChange = 0;
+
+  constructor(
+    private readonly options: InboxOptions,
+    private readonly context: TriggerContext,
+    private readonly eyes: Eyes,
+  ) {
+    this.watched = { rule: context.rule.name, folder: folderKey(options) };
+    const moves = [options.after, options.failed].flatMap((disposal) =>
+      typeof disposal === 'object' ? placeKey(disposal.move.fixedFolder) : [],
+    );
+    const own = isLocal(options.folder) ? [...moves, context.dataFolder] : moves;
+    this.setAside = own
+      .map((key) => pathWithin(placeKey(options.folder), key) ?? '')
+      .filter((relative) => relative !== '');
+  }
+
+  /** When `harvest` next has something to do, on the clock of `performance.now`. */
+  get nextDue(): number {
+    let due = Infinity;
+    for (const candidate of this.candidates.values())
+      due = Math.min(due, Math.max(candidate.due, this.batchCloses(candidate)));
+    return due;
+  }
+
+  /** The files that have not been offered, each with the reason. */
+  get waiting(): [string, string][] {
+    return [...this.candidates].map(([relative, { told }]) => [relative, told ?? 'it is still changing']);
+  }
+
+  /** Whether a folder is none of this inbox's business. */
+  passesOver(relative: string): boolean {
+    return (
+      !this.options.recursive || !this.options.filter.entersFolder(relative) || this.isSetAside(relative)
+    );
+  }
+
+  read(): Promise<Tree> {
+    const { folder, filter, recursive, marker } = this.options;
+    const skip = ({ path }: Place): boolean => this.isSetAside(pathWithin(folder.path, path) ?? '');
+    const only = marker && ((relative: string): boolean => !marker.isMarker(relative));
+    return this.context.job.walk(folder, {
+      filter,
+      links: 'ignore',
+      depth: recursive ? Infinity : 1,
+      skip,
+      only,
+    });
+  }
+
+  /** Takes in a whole reading of the folder. Resolves with the files that it was the first to show. */
+  async compare({ files, gaps }: Tree, offerFailed: boolean): Promise<string[]> {
+    const { seen, triggerState } = this.context;
+    const known = await seen.all(this.watched);
+    const began = [this.watched.rule, `began ${this.watched.folder}`] as const;
+    if (!this.options.existing && !(await triggerState.get(...began))) {
+      const passedOver = [...files].filter(([path]) => !known.has(path));
+      await seen.markDone(
+        this.watched,
+        passedOver.map(([path, entry]) => [path, versionOf(entry)]),
+      );
+      await triggerState.set(...began, new Date().toISOString());
+      for (const [path] of passedOver) files.delete(path);
+    }
+    const news: string[] = [];
+    const amendments: Amendment[] = [];
+    for (const [relative, entry] of files) {
+      const before = known.get(relative);
+      const unheard = !this.candidates.has(relative) && before?.version !== versionOf(entry);
+      if (unheard) news.push(relative);
+      amendments.push(...this.consider(relative, entry, before, offerFailed));
+    }
+    // A file that could not be seen is not gone.
+    for (const [relative, before] of gaps.length > 0 ? [] : known) {
+      if (!files.has(relative) && this.concerns(relative))
+        amendments.push(...this.consider(relative, undefined, before, offerFailed));
+    }
+    await seen.amend(this.watched, amendments);
+    return news;
+  }
+
+  /** Takes in word that these files have been touched. */
+  async notice(relatives: Iterable<string>): Promise<void> {
+    const { marker, filter } = this.options;
+    const amendments: Amendment[] = [];
+    let markerCame = false;
+    await inParallel(relatives, 16, async (relative) => {
+      markerCame ||= marker?.isMarker(relative) === true;
+      if (!this.concerns(relative)) return;
+      const [entry, before] = await Promise.all([
+        this.eyes.look(relative),
+        this.context.seen.find(this.watched, relative),
+      ]);
+      // Even if its size and time look the same, it was written to just now.
+      const known = this.candidates.get(relative);
+      if (known) known.due = (this.lastChange = performance.now()) + this.options.settle;
+      if (entry && !filter.takesFile(relative, entry, Date.now())) this.candidates.delete(relative);
+      else amendments.push(...this.consider(relative, entry, before, false));
+    });
+    await this.context.seen.amend(this.watched, amendments);
+    for (const candidate of markerCame ? this.candidates.values() : [])
+      if (candidate.told?.includes('marker')) candidate.due = 0;
+  }
+
+  /** Offers the files that have settled. `all` does not wait for a batch to close. */
+  async harvest(all = false): Promise<void> {
+    const now = performance.now();
+    const due = [...this.candidates].filter(
+      ([, candidate]) => candidate.due <= now && (all || this.batchCloses(candidate) <= now),
+    );
+    const settled = new Map<string, Entry | undefined>();
+    await inParallel(due, 64, async ([relative, candidate]) => {
+      if (await this.isSettled(relative, candidate)) settled.set(relative, candidate.entry);
+    });
+    const present = [...settled].flatMap(([relative, entry]) => (entry ? relative : []));
+    for (const [relative, why] of (present.length > 0 && (await this.eyes.unfinished?.(present))) || []) {
+      this.postpone(relative, why);
+      settled.delete(relative);
+    }
+    const ready = [...settled].sort(
+      ([a, first], [b, second]) => (first?.modified ?? 0) - (second?.modified ?? 0) || (a < b ? -1 : 1),
+    );
+    if (this.options.batch === undefined) await inParallel(ready, 256, (file) => this.offer([file]));
+    else if (ready.length > 0) await this.offer(ready);
+  }
+
+  private isSetAside(relative: string): boolean {
+    return this.setAside.some((folder) => pathWithin(folder, relative) !== undefined);
+  }
+
+  private concerns(relative: string): boolean {
+    const { filter, marker, recursive } = this.options;
+    return (
+      (recursive || !relative.includes('/')) &&
+      filter.takesName(relative) &&
+      !marker?.isMarker(relative) &&
+      !this.isSetAside(relative)
+    );
+  }
+
+  private batchCloses({ firstSeen }: Candidate): number {
+    const { batch, settle } = this.options;
+    return batch === undefined
+      ? 0
+      : Math.min(this.lastChange + Math.max(batch, settle), firstSeen + Math.max(LONGEST_BATCH, 10 * batch));
+  }
+
+  private isNews(entry: Entry | undefined, before: Seen | undefined, offerFailed: boolean): boolean {
+    if (!before) return entry !== undefined;
+    // Only a batch hears of deletions, and not of one that its own `after` or `failed` is making.
+    const disposes = this.options.after !== 'keep' || this.options.failed !== 'keep';
+    if (!entry && (this.options.batch === undefined || (disposes && before.state === 'taken'))) return false;
+    return (
+      before.version !== versionOf(entry) ||
+      (before.state === 'again' && (offerFailed || (before.retry_at ?? 0) <= Date.now()))
+    );
+  }
+
+  private consider(
+    relative: string,
+    entry: Entry | undefined,
+    before: Seen | undefined,
+    offerFailed: boolean,
+  ): Amendment[] {
+    const known = this.candidates.get(relative);
+    const stands =
+      known !== undefined && versionOf(known.entry) === versionOf(entry) && before?.state === 'again';
+    if (!this.isNews(entry, before, offerFailed || stands)) this.candidates.delete(relative);
+    else if (!known || versionOf(known.entry) !== versionOf(entry)) {
+      const now = (this.lastChange = performance.now());
+      this.candidates.set(relative, {
+        entry,
+        firstSeen: known?.firstSeen ?? now,
+        due: now + this.options.settle,
+      });
+    }
+    return before && !this.candidates.has(relative) ? this.noteAbsence(relative, entry, before) : [];
+  }
+
+  private noteAbsence(
+    path: string,
+    entry: Entry | undefined,
+    { run, state, missing_since: since }: Seen,
+  ): Amendment[] {
+    if (entry && since !== null) {
+      this.context.job.caller.inform(
+        `${path} is back with the size and time that it had, so it does not count as new.`,
+      );
+      return [{ path, run, change: { missing_since: null } }];
+    }
+    if (entry || state === 'taken') return [];
+    if (since === null) return [{ path, run, change: { missing_since: Date.now() } }];
+    return Date.now() - since > REMEMBERED_MS ? [{ path, run, change: null }] : [];
+  }
+
+  private async isSettled(relative: string, candidate: Candidate): Promise<boolean> {
+    const entry = await this.eyes.look(relative);
+    if (versionOf(entry) !== versionOf(candidate.entry)) {
+      await this.notice([relative]);
+      return false;
+    }
+    const marker = entry && this.options.marker?.pathFor(relative);
+    if (marker === undefined || (await this.eyes.look(marker))) return true;
+    this.postpone(relative, `its marker ${marker} is not there`);
+    return false;
+  }
+
+  private postpone(relative: string, why: string): void {
+    const candidate = this.candidates.get(relative);
+    if (!candidate) return;
+    if (candidate.told !== why) this.context.job.caller.inform(`${relative} waits: ${why}.`);
+    const now = performance.now();
+    // The longer it has waited, the less often it is worth a look.
+    Object.assign(candidate, {
+      told: why,
+      due: now + Math.min(RECHECK_MS + (now - candidate.firstSeen) / 10, 30_000),
+    });
+  }
+
+  private async offer(ready: readonly [string, Entry | undefined][]): Promise<void> {
+    const { trigger, folder, batch, after } = this.options;
+    const taken = [];
+    for (const [path, entry] of ready) {
+      const before = await this.context.seen.find(this.watched, path);
+      if (this.isNews(entry, before, true)) taken.push({ path, entry, version: versionOf(entry), before });
+      else this.candidates.delete(path);
+    }
+    const [first] = taken;
+    if (!first) return;
+    const files = taken.flatMap(({ path, entry, version, before }) =>
+      entry
+        ? storedFile({
+            place: inside(folder, path),
+            relative: path,
+            entry,
+            pinned: true,
+            changed: isChange(version, before),
+            consumed: after !== 'keep',
+          })
+        : [],
+    );
+    const deleted = taken.filter(({ version }) => version === GONE).map(({ path }) => path);
+    const cause =
+      taken.length === 1 ? first.path + (first.entry ? '' : ' was deleted') : count(taken.length, 'change');
+    const event = {
+      trigger,
+      cause,
+      time: Date.now(),
+      folder: this.watched.folder,
+      files,
+      ...(batch !== undefined && { deleted }),
+    };
+    const file = batch === undefined ? placeKey(inside(folder, first.path)) : undefined;
+    const accepted = await this.context.offer({ event, file, taking: { ...this.watched, files: taken } });
+    for (const { path } of taken) {
+      if (accepted) this.candidates.delete(path);
+      else this.postpone(path, 'an earlier run is still going');
+    }
+  }
+}
+
+type Amendment = Parameters<TriggerContext['seen']['amend']>[1][number];

@@ -1,0 +1,5 @@
+import { schedule } from './schedule/schedule.js';
+import type { Trigger } from './trigger.js';
+import { watch } from './watch/watch.js';
+
+export const TRIGGERS: readonly Trigger[] = [watch, schedule];

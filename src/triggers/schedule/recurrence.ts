@@ -1,0 +1,84 @@
+import { Cron } from 'croner';
+import { messageOf } from '../../errors/error.js';
+import { mistake } from '../../rules/mistake.js';
+import { lengthOf, type Period } from '../../rules/units.js';
+import { DAY, fromWallTime, toWallTime, wallTime } from '../../time/zone.js';
+
+/** Gives the first tick after a time. `anchor` is when the schedule began. */
+export type Recurrence = (after: number, anchor: number) => number | undefined;
+
+/** A date and time as written: its zone is the schedule's, unless it has an offset of its own. */
+export type Moment = (zone: string | undefined) => number;
+
+export function checkCron(pattern: string): string {
+  const hint =
+    'Write five fields (minute, hour, day, month, weekday), as in "30 2 * * *"; a sixth in front gives seconds.';
+  let next;
+  try {
+    // croner would take text with a colon for a date.
+    if (pattern.includes(':')) throw new Error('it is not a pattern');
+    next = new Cron(pattern.trim()).nextRun();
+  } catch (error) {
+    const why = messageOf(error)
+      .replace(/^CronPattern: /, '')
+      .replace(/\.$/, '');
+    throw mistake(`"${pattern}" is not a valid cron pattern: ${why}`, hint);
+  }
+  if (!next)
+    throw mistake(`The cron pattern "${pattern}" never comes true`, 'Check its day, month and year.');
+  return pattern.trim();
+}
+
+export function byCron(pattern: string, timezone: string | undefined): Recurrence {
+  const cron = new Cron(pattern, { timezone });
+  return (after) => cron.nextRun(new Date(after))?.getTime();
+}
+
+export function once(time: number): Recurrence {
+  return (after) => (time > after ? time : undefined);
+}
+
+/** Days, months and years follow the wall clock; shorter steps follow elapsed time. */
+export function byPeriod(period: Period, zone: string | undefined): Recurrence {
+  const tick = (anchor: number, index: number): number => {
+    if (period.months === 0 && period.days === 0) return anchor + index * period.ms;
+    const wall = new Date(toWallTime(anchor, zone));
+    const day = wall.getUTCDate();
+    // Counting from the anchor, and not from the last tick, brings 31 January back as 31 March.
+    wall.setUTCMonth(wall.getUTCMonth() + index * period.months + 1, 0);
+    wall.setUTCDate(Math.min(day, wall.getUTCDate()));
+    return fromWallTime(wall.getTime() + index * period.days * DAY, zone) + index * period.ms;
+  };
+  return (after, anchor) => {
+    let index = Math.max(0, Math.floor((after - anchor) / lengthOf(period)) - 2);
+    while (index > 0 && tick(anchor, index) > after) index--;
+    while (tick(anchor, index) <= after) index++;
+    return tick(anchor, index);
+  };
+}
+
+/** The last tick up to `now`, given that there is one after `after`. Halving keeps years of missed seconds cheap. */
+export function latestTick(next: (after: number) => number | undefined, after: number, now: number): number {
+  let [low, high] = [after, now];
+  while (high - low > 1) {
+    const middle = Math.floor((low + high) / 2);
+    if ((next(middle) ?? Infinity) <= now) low = middle;
+    else high = middle;
+  }
+  return next(low) ?? now;
+}
+
+export function parseMoment(text: string): Moment {
+  const pattern =
+    /^(\d{4})-(\d\d?)-(\d\d?)(?:[T ]+(\d\d?):(\d\d)(?::(\d\d)(\.\d+)?)?)? *(Z|UTC|[+-]\d\d(?::?\d\d)?)?$/i;
+  const parts = pattern.exec(text.trim());
+  const [year = 0, month = 0, day = 0, hour, minute, second, fraction = 0] =
+    parts?.slice(1, 8).map((part: string | undefined) => Number(part ?? 0)) ?? [];
+  const whole = parts ? wallTime(year, month, day, hour, minute, second) : undefined;
+  if (whole === undefined)
+    throw mistake(`"${text}" is not a date and time`, 'Write it like 2030-12-24 18:00.');
+  const wall = whole + Math.round(fraction * 1000);
+  if (parts?.[8] === undefined) return (zone) => fromWallTime(wall, zone);
+  const [, sign, hours = 0, minutes = 0] = /([+-])(\d\d):?(\d\d)?/.exec(parts[8]) ?? [];
+  return () => wall - (sign === '-' ? -1 : 1) * (Number(hours) * 60 + Number(minutes)) * 60_000;
+}

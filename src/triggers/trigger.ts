@@ -1,0 +1,52 @@
+import type { Job } from '../engine/engine.js';
+import type { Rule } from '../rules/rule.js';
+import type { FlowFile } from '../rules/variables.js';
+import type { TriggerWord } from '../rules/vocabulary.js';
+import type { Offer } from '../runs/runner.js';
+import type { EndedRun } from '../runs/workshop.js';
+import type { SeenFiles } from '../store/seen-files.js';
+import type { TriggerState } from '../store/trigger-state.js';
+
+export interface Health {
+  /** `degraded` works, but not as it was asked to. */
+  readonly state: 'ok' | 'degraded' | 'fault';
+  readonly message: string;
+}
+
+/** What a trigger remembers. For a dry run, changes go nowhere. */
+export interface TriggerMemory {
+  readonly seen: Pick<SeenFiles, 'all' | 'find' | 'markDone' | 'amend'>;
+  readonly triggerState: Pick<TriggerState, 'get' | 'set'>;
+}
+
+export interface TriggerContext extends TriggerMemory {
+  readonly rule: Rule;
+  /** Its signal fires when the trigger is to stop. */
+  readonly job: Job;
+  readonly dataFolder: string;
+  readonly dryRun?: boolean;
+  /** Stores a run. False if it was not taken, because another process was first or the rule is busy. */
+  offer(offer: Offer): Promise<boolean>;
+  report(health: Health): void;
+}
+
+export interface RunningTrigger {
+  /** Settles after the context's signal has fired. */
+  readonly stopped: Promise<void>;
+  /** Something has been mended, so files whose runs failed are worth offering now. */
+  offerFailed?(): void;
+}
+
+export interface Trigger<Options = unknown> extends TriggerWord<Options> {
+  /** In words, to follow the rule's name: "watches /in". */
+  describe(options: Options): string;
+  start(options: Options, context: TriggerContext): RunningTrigger;
+  /** Offers what is waiting, once, for `towline run`. Without it, the rule is simply run. */
+  offerPending?(options: Options, context: TriggerContext): Promise<void>;
+  /** The zone in which a run by hand writes its dates. */
+  timezone?(options: Options): string | undefined;
+  /** Hears of each file that its own rule writes. */
+  made?(options: Options, rule: Rule, file: FlowFile, memory: TriggerMemory): Promise<void>;
+  /** Deals with the files of a run that it started. May be called twice for one run, after a crash. */
+  conclude?(options: Options, run: EndedRun, memory: TriggerMemory): Promise<void>;
+}

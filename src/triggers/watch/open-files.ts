@@ -1,0 +1,39 @@
+import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+
+function orNothing<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch {
+    // The process has ended, or belongs to someone else.
+    return undefined;
+  }
+}
+
+/**
+ * Which of these files (by real path) a program has open for writing, and which program.
+ * Only Linux tells, and only of processes that this user may inspect.
+ */
+export async function openForWriting(paths: ReadonlySet<string>): Promise<Map<string, string>> {
+  const writers = new Map<string, string>();
+  const processes = process.platform === 'linux' ? (orNothing(() => readdirSync('/proc')) ?? []) : [];
+  let pausedAt = performance.now();
+  for (const pid of processes.filter((name) => /^\d+$/.test(name) && Number(name) !== process.pid)) {
+    for (const descriptor of orNothing(() => readdirSync(`/proc/${pid}/fd`)) ?? []) {
+      const path = orNothing(() => readlinkSync(`/proc/${pid}/fd/${descriptor}`));
+      if (path === undefined || !paths.has(path)) continue;
+      const flags = /^flags:\s*(\d+)/m.exec(
+        orNothing(() => readFileSync(`/proc/${pid}/fdinfo/${descriptor}`, 'utf8')) ?? '',
+      )?.[1];
+      if ((parseInt(flags ?? '0', 8) & 3) === 0) continue;
+      writers.set(
+        path,
+        `${orNothing(() => readFileSync(`/proc/${pid}/comm`, 'utf8').trim()) ?? 'a program'} (process ${pid})`,
+      );
+    }
+    if (performance.now() - pausedAt < 10) continue;
+    await nextTurn();
+    pausedAt = performance.now();
+  }
+  return writers;
+}

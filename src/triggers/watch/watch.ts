@@ -1,0 +1,70 @@
+import { realpath } from 'node:fs/promises';
+import { isLocal, localPath, pathWithin } from '../../engine/place.js';
+import { converted, flag, keyed, scalar } from '../../rules/fields.js';
+import { mistake } from '../../rules/mistake.js';
+import { parseBoolean, parseDuration } from '../../rules/units.js';
+import { conclude } from '../inbox/conclusion.js';
+import { Inbox } from '../inbox/inbox.js';
+import { folderKey, inboxKeys, inboxOptions, versionOf } from '../inbox/options.js';
+import { offerSettled } from '../inbox/pending.js';
+import type { Trigger } from '../trigger.js';
+import { localEyes, lookAt, type WatchOptions } from './local-folder.js';
+import { readFolder, Watcher } from './watcher.js';
+
+function parsePoll(text: string): number | undefined {
+  if (/^\s*[a-z]/i.test(text)) return parseBoolean(text) ? 2000 : undefined;
+  return Math.max(parseDuration(text), 50);
+}
+
+export const watch: Trigger<WatchOptions> = {
+  name: 'watch',
+  summary: 'Runs once for each finished new or changed file in a local folder.',
+  brings: 'local',
+  schema: (setting) => {
+    const path = converted(setting.location('fixed'), (location) => {
+      if (location.site.scheme === 'local') return location;
+      throw mistake(
+        'Only a local folder can be watched',
+        'Fetch from a server on a `schedule`, with `download` or `move`.',
+      );
+    });
+    const keys = keyed({
+      path: path.describe('The folder.'),
+      ...inboxKeys(setting),
+      poll: scalar('a duration, or true for 2s', parsePoll, { type: ['string', 'boolean'] })
+        .optional()
+        .describe('Reads the folder this often, in place of listening for events.'),
+      create: flag.default(false).describe('Makes the folder if it is missing. Leave it off for a share.'),
+      wait_for_close: flag
+        .default(true)
+        .describe('On Linux, also waits until no program has the file open for writing.'),
+    });
+    return converted(keys, (given) => ({
+      ...inboxOptions('watch', given.path, given),
+      poll: given.poll,
+      create: given.create,
+      waitForClose: given.wait_for_close,
+    }));
+  },
+  describe: ({ folder }) => `watches ${folder.path}`,
+  start: (options, context) => new Watcher(options, context),
+  conclude,
+
+  async offerPending(given, context) {
+    const options = { ...given, create: given.create && !context.dryRun };
+    if (given.create && context.dryRun && !(await context.job.stat(options.folder))) return;
+    const inbox = new Inbox(options, context, localEyes(options));
+    const { gaps } = await readFolder(options, context, inbox, true);
+    await offerSettled(inbox, options, context, gaps);
+  },
+
+  /** What a rule writes into its own folder counts as seen, or the rule would feed on itself. */
+  async made(options, rule, { place }, { seen }) {
+    if (!isLocal(place)) return;
+    const real = (path: string): Promise<string> => realpath(path).then(localPath, () => path);
+    const relative = pathWithin(await real(options.folder.path), await real(place.path));
+    const entry = relative && options.filter.takesName(relative) && (await lookAt(place.path));
+    if (entry)
+      await seen.markDone({ rule: rule.name, folder: folderKey(options) }, [[relative, versionOf(entry)]]);
+  },
+};

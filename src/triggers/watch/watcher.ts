@@ -1,0 +1,223 @@
+import { realpath } from 'node:fs/promises';
+import type { FSWatcher } from 'chokidar';
+import { localPath, pathWithin } from '../../engine/place.js';
+import { classified, messageOf, TowlineError } from '../../errors/error.js';
+import { systemCode } from '../../errors/system.js';
+import { formatDuration } from '../../text/format.js';
+import { onAbort, unlessAborted } from '../../time/abort.js';
+import { Inbox } from '../inbox/inbox.js';
+import { folderKey } from '../inbox/options.js';
+import type { RunningTrigger, TriggerContext } from '../trigger.js';
+import { folderIdentity, localEyes, shareType, type WatchOptions } from './local-folder.js';
+
+/** Events are only hints: the folder is read this often regardless, or less often if that would cost over 1% of the time. */
+const RESCAN_MS = 30_000;
+const FALLBACK_POLL_MS = 2000;
+const CHECK_FOLDER_MS = 2000;
+/** Events come in bursts, and are taken in together. */
+const GATHER_MS = 20;
+/** A change that a reading finds, and no event has told of this much later, shows that events are being lost. */
+const EVENT_DELAY_MS = 1000;
+
+/** Reads a folder once, and refuses to take the bare mount point of a share for an emptied folder. */
+export async function readFolder(
+  options: WatchOptions,
+  context: TriggerContext,
+  inbox: Inbox,
+  offerFailed: boolean,
+): Promise<{ news: string[]; gaps: string[] }> {
+  const { device } = await folderIdentity(options);
+  const tree = await inbox.read();
+  const [rule, key] = [context.rule.name, `device ${folderKey(options)}`];
+  const known = await context.triggerState.get(rule, key);
+  if (known !== device) {
+    const hadFiles = async (): Promise<boolean> =>
+      [...(await context.seen.all({ rule, folder: folderKey(options) })).values()].some(
+        ({ missing_since }) => missing_since === null,
+      );
+    if (known !== undefined && tree.files.size + tree.folders.size === 0 && (await hadFiles())) {
+      throw new TowlineError(
+        'not-found',
+        `${options.folder.path} is empty and on another disk than before, as if its share were not mounted`,
+        {
+          cure: 'Mount it. If it is meant to be here, put a file in it.',
+        },
+      );
+    }
+    await context.triggerState.set(rule, key, device);
+  }
+  return { news: await inbox.compare(tree, offerFailed), gaps: tree.gaps };
+}
+
+/** Keeps an inbox up to date with a local folder, by events where they work and by reading it where they do not. */
+export class Watcher implements RunningTrigger {
+  readonly stopped: Promise<void>;
+  private readonly inbox: Inbox;
+  private readonly signal: AbortSignal;
+  private events: FSWatcher | undefined;
+  private identity: string | undefined;
+  private hinted = new Set<string>();
+  private unheralded = new Map<string, number>();
+  /** Why events cannot be relied on. */
+  private fallback: string | undefined;
+  private gaps: string[] = [];
+  private due = { scan: 0, check: 0 };
+  private wantsFailed = true;
+  private wake: (() => void) | undefined;
+
+  constructor(
+    private readonly options: WatchOptions,
+    private readonly context: TriggerContext,
+  ) {
+    this.inbox = new Inbox(options, context, localEyes(options));
+    this.signal = context.job.caller.signal;
+    this.stopped = this.run();
+  }
+
+  offerFailed(): void {
+    this.wantsFailed = true;
+    this.rescan();
+  }
+
+  private rescan(): void {
+    this.due.scan = 0;
+    this.wake?.();
+  }
+
+  private async run(): Promise<void> {
+    const forget = onAbort(this.signal, () => this.wake?.());
+    while (!this.signal.aborted) {
+      let next: number;
+      try {
+        await this.work();
+        this.reportHealth();
+        next = this.hinted.size > 0 ? 0 : Math.min(this.due.scan, this.due.check, this.inbox.nextDue);
+      } catch (thrown) {
+        const { message, cure } = classified(thrown);
+        if (!this.isStopping()) this.context.report({ state: 'fault', message: `${message}. ${cure}` });
+        await this.stopListening();
+        next = performance.now() + CHECK_FOLDER_MS / 2;
+      }
+      await this.nap(next);
+    }
+    forget();
+    await this.stopListening();
+  }
+
+  private isStopping(): boolean {
+    return this.signal.aborted;
+  }
+
+  private async nap(until: number): Promise<void> {
+    if (this.signal.aborted) return;
+    await new Promise<void>((resolve) => {
+      let timer = setTimeout(resolve, Math.max(until - performance.now(), GATHER_MS));
+      this.wake = () => {
+        this.wake = undefined;
+        clearTimeout(timer);
+        timer = setTimeout(resolve, GATHER_MS);
+      };
+    });
+    this.wake = undefined;
+  }
+
+  private async work(): Promise<void> {
+    // Before anything else: the files of a folder that has vanished are not deleted files.
+    const { device, inode } = await folderIdentity(this.options);
+    this.due.check = performance.now() + CHECK_FOLDER_MS;
+    const fresh = this.identity !== `${device} ${inode}`;
+    if (fresh) {
+      await this.stopListening();
+      await this.listen();
+      this.identity = `${device} ${inode}`;
+    }
+    if (fresh || performance.now() >= this.due.scan) await this.scan(fresh);
+    const hinted = this.hinted;
+    this.hinted = new Set();
+    await this.inbox.notice(hinted);
+    await this.inbox.harvest();
+    for (const [relative, foundAt] of this.unheralded) {
+      if (performance.now() - foundAt > EVENT_DELAY_MS) this.fallBack(`no event told of ${relative}`);
+    }
+  }
+
+  private async scan(isFirst: boolean): Promise<void> {
+    const [started, wantsFailed] = [performance.now(), this.wantsFailed];
+    this.due.scan = Infinity;
+    this.wantsFailed = false;
+    const { news, gaps } = await readFolder(this.options, this.context, this.inbox, wantsFailed).catch(
+      (error: unknown) => {
+        this.wantsFailed ||= wantsFailed;
+        throw error;
+      },
+    );
+    this.gaps = gaps;
+    const now = performance.now();
+    if (!isFirst && this.events && this.fallback === undefined) {
+      for (const relative of news) if (!this.hinted.has(relative)) this.unheralded.set(relative, now);
+    }
+    const polled =
+      this.options.poll ??
+      (this.fallback === undefined ? undefined : Math.max(FALLBACK_POLL_MS, 5 * (now - started)));
+    this.due.scan = Math.min(this.due.scan, now + (polled ?? Math.max(RESCAN_MS, 100 * (now - started))));
+  }
+
+  private async listen(): Promise<void> {
+    const { folder, poll } = this.options;
+    if (poll !== undefined) return;
+    const share = await shareType(folder.path);
+    if (share) this.fallBack(`it is on a network share (${share})`);
+    const root = localPath(await realpath(folder.path));
+    const relativeOf = (path: string): string => pathWithin(root, localPath(path)) ?? '';
+    const { watch } = await import('chokidar');
+    const events = watch(root, {
+      ignoreInitial: true,
+      followSymlinks: false,
+      ignorePermissionErrors: true,
+      // It would hold back deletions, and drop the events of names that look like an editor's backup.
+      atomic: false,
+      ignored: (path, stats) =>
+        stats?.isDirectory() === true && relativeOf(path) !== '' && this.inbox.passesOver(relativeOf(path)),
+    });
+    this.events = events;
+    events.on('all', (event, path) => {
+      // The new folder may have the old one's inode number.
+      if (event === 'unlinkDir' && relativeOf(path) === '') this.identity = undefined;
+      if (event !== 'addDir' && event !== 'unlinkDir') this.hinted.add(relativeOf(path));
+      this.unheralded.delete(relativeOf(path));
+      this.wake?.();
+    });
+    events.on('error', (error) => {
+      const limited = ['ENOSPC', 'EMFILE'].includes(systemCode(error) ?? '');
+      this.fallBack(
+        limited ? "the system's limit on watches is reached (see fs.inotify in sysctl)" : messageOf(error),
+      );
+    });
+    await unlessAborted(new Promise<void>((ready) => events.once('ready', ready)), this.signal);
+  }
+
+  private async stopListening(): Promise<void> {
+    const { events } = this;
+    [this.events, this.identity, this.fallback] = [undefined, undefined, undefined];
+    this.hinted.clear();
+    this.unheralded.clear();
+    await events?.close();
+  }
+
+  private fallBack(why: string): void {
+    this.unheralded.clear();
+    if (this.fallback !== undefined) return;
+    this.fallback = why;
+    this.rescan();
+  }
+
+  private reportHealth(): void {
+    const { path } = this.options.folder;
+    const polling = `Fell back to polling ${path} every ${formatDuration(FALLBACK_POLL_MS)}, because ${this.fallback}.`;
+    const troubles = [
+      ...(this.fallback === undefined ? [] : [polling]),
+      ...this.gaps.slice(0, 3).map((gap) => `Not every file can be taken. ${gap}.`),
+    ];
+    this.context.report({ state: troubles.length > 0 ? 'degraded' : 'ok', message: troubles.join(' ') });
+  }
+}
