@@ -1,0 +1,42 @@
+import { describeSite, type Site } from '../../engine/place.js';
+import { classified, type Failure } from '../../errors/error.js';
+import { VOCABULARY } from '../../service/vocabulary.js';
+import { count } from '../../text/format.js';
+import { EXIT, type CommandContext } from '../command.js';
+import { problemLines } from '../rule-file.js';
+
+async function trySite(
+  { home, terminal, stop }: CommandContext,
+  site: Site,
+): Promise<{ site: string; ok: boolean; error: Failure | null }> {
+  try {
+    await home.engine.job({ owner: site.id, priority: 0 }, terminal.caller(stop)).logIn(site);
+    terminal.say(`Reached ${site.scheme === 'local' ? `${site.id} (${site.root})` : describeSite(site)}.`);
+    return { site: site.id, ok: true, error: null };
+  } catch (thrown) {
+    const error = home.secrets.maskFailure(classified(thrown));
+    terminal.fail(error);
+    return { site: site.id, ok: false, error };
+  }
+}
+
+export async function check(context: CommandContext<{ readonly connect?: boolean }>): Promise<number> {
+  const { home, terminal, flags } = context;
+  const { ruleSet, problems } = await home.load(VOCABULARY);
+  for (const line of problemLines(problems)) terminal.say(line);
+  const errors = problems.filter(({ severity }) => severity === 'error').length;
+  if (errors > 0) {
+    terminal.say(`${home.file} has ${count(errors, 'mistake')}.`);
+    terminal.result({ ok: false, problems });
+    return EXIT.usage;
+  }
+  terminal.say(
+    `${home.file} is valid: ${count(ruleSet.rules.size, 'rule')}, ${count(ruleSet.sites.names.length, 'site')}.`,
+  );
+  const sites = flags.connect
+    ? await Promise.all(ruleSet.sites.all.map((site) => trySite(context, site)))
+    : undefined;
+  const ok = sites?.every((site) => site.ok) ?? true;
+  terminal.result({ ok, problems, rules: [...ruleSet.rules.keys()], sites });
+  return ok ? EXIT.ok : EXIT.failed;
+}

@@ -1,0 +1,36 @@
+import {
+  textFilter,
+  transferFiles,
+  type TransferOptions,
+  type TransferType,
+} from '../../actions/transfer-files.js';
+import { renameByTemplate } from '../../rules/naming.js';
+import { Template } from '../../rules/template.js';
+import { checkVariables } from '../../rules/variables.js';
+import type { CommandContext } from '../command.js';
+import { oneOff, type SiteFlags } from '../locations.js';
+import { filterFromFlags, performOneOff, type FilterFlags } from '../one-off-step.js';
+
+interface CopyFlags extends SiteFlags, FilterFlags, Pick<TransferOptions, 'overwrite' | 'verify'> {
+  readonly as?: string;
+  readonly type: TransferType;
+  readonly dryRun?: boolean;
+}
+
+export async function copy(context: CommandContext<CopyFlags>, from: string, to: string): Promise<number> {
+  const { flags } = context;
+  const name = flags.as === undefined ? undefined : new Template(flags.as);
+  if (name) checkVariables(name, ['file', 'run']);
+  const work = await oneOff(context, [from, to]);
+  const options: TransferOptions = {
+    from: work.locations.slice(0, 1),
+    to: work.locations[1],
+    rename: name && renameByTemplate(name),
+    filter: filterFromFlags(flags),
+    links: flags.links,
+    overwrite: flags.overwrite,
+    verify: flags.verify,
+    text: textFilter(flags.type),
+  };
+  return performOneOff(context, work, (step) => transferFiles(options, step));
+}

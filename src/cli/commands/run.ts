@@ -1,0 +1,85 @@
+import { mistake } from '../../rules/mistake.js';
+import { classified } from '../../errors/error.js';
+import { describeFile } from '../../runs/words.js';
+import type { RunObserver } from '../../runs/workshop.js';
+import { dryRunByHand, runByHand, type HandResult } from '../../service/by-hand.js';
+import { VOCABULARY } from '../../service/vocabulary.js';
+import type { RunSummary } from '../../store/records.js';
+import { count, formatBytes, formatDuration } from '../../text/format.js';
+import { suggest } from '../../text/suggest.js';
+import { EXIT, type CommandContext } from '../command.js';
+import { demandRules } from '../rule-file.js';
+
+interface RunFlags {
+  readonly dryRun?: boolean;
+  readonly force?: boolean;
+}
+
+function printingObserver({ terminal, flags, stop }: CommandContext<RunFlags>): RunObserver {
+  const { trace, inform, warn } = terminal.caller(stop);
+  return {
+    entry: (_run, { level, message }) =>
+      (level === 'trace' ? trace : level === 'info' ? inform : warn)(message),
+    file: (_run, file) => {
+      const quiet = file.outcome === 'failed' || (file.outcome === 'unchanged' && !flags.dryRun);
+      if (!quiet || flags.verbose) terminal.say(describeFile(file, flags.dryRun === true));
+    },
+    outcome: ({ event }, outcome) => {
+      if (outcome.status === 'failed') terminal.fail(outcome.error);
+      else if ('note' in outcome && outcome.note)
+        terminal.say(
+          `${outcome.status === 'canceled' ? 'Canceled' : 'Skipped'} (${event.cause}): ${outcome.note}.`,
+        );
+    },
+    fault: (error) => terminal.fail(classified(error)),
+  };
+}
+
+function summary(runs: readonly RunSummary[], dryRun: boolean, took: number): string {
+  const [only] = runs;
+  if (!only) return 'nothing is pending.';
+  const sum = (amount: (run: RunSummary) => number): number =>
+    runs.reduce((total, run) => total + amount(run), 0);
+  const moved = `${count(
+    sum((run) => run.file_count),
+    'file',
+  )}, ${formatBytes(sum((run) => run.bytes))}`;
+  if (dryRun) return `would transfer ${moved}. Nothing was changed.`;
+  const statuses = [...new Set(runs.map(({ status }) => status))].map(
+    (status) => `${sum((run) => Number(run.status === status))} ${status}`,
+  );
+  const what =
+    runs.length === 1 ? `run ${only.id} ${only.status}` : `${runs.length} runs, ${statuses.join(', ')}`;
+  return `${what}: ${moved}, in ${formatDuration(took)}.`;
+}
+
+export async function run(context: CommandContext<RunFlags>, name: string): Promise<number> {
+  const { home, terminal, flags, stop } = context;
+  const ruleSet = await demandRules(context, VOCABULARY);
+  const rule = ruleSet.rules.get(name);
+  if (!rule)
+    throw mistake(
+      `There is no rule "${name}" in ${home.file}`,
+      suggest(name, [...ruleSet.rules.keys()], 'rules'),
+    );
+
+  const started = performance.now();
+  const request = { home, ruleSet, rule, observer: printingObserver(context), caller: terminal.caller(stop) };
+  const { runs, error }: HandResult<RunSummary> = await (flags.dryRun
+    ? dryRunByHand(request)
+    : terminal.withProgress(home.engine.queue, () => runByHand(request)));
+  if (error) terminal.fail(error);
+  if (!error || runs.length > 0)
+    terminal.say(`${name}: ${summary(runs, flags.dryRun === true, performance.now() - started)}`);
+
+  const failed =
+    error !== undefined || runs.some(({ status }) => status === 'failed' || status === 'canceled');
+  const status = failed
+    ? 'failed'
+    : runs.length > 0 && runs.every((each) => each.status === 'skipped')
+      ? 'skipped'
+      : 'succeeded';
+  const failure = error ? home.secrets.maskFailure(error) : (runs.find((each) => each.error)?.error ?? null);
+  terminal.result({ rule: name, status, dry_run: flags.dryRun === true, error: failure, runs });
+  return failed ? EXIT.failed : EXIT.ok;
+}

@@ -1,0 +1,70 @@
+import { once } from 'node:events';
+import { relative } from 'node:path';
+import type { RuleSet } from '../../rules/rule.js';
+import { parseDuration, parseInteger } from '../../rules/units.js';
+import { buildApp, listen } from '../../server/app.js';
+import { fileStamp } from '../../service/file-changes.js';
+import { Service } from '../../service/service.js';
+import { VOCABULARY } from '../../service/vocabulary.js';
+import { count, shellWord } from '../../text/format.js';
+import { LONGEST_TIMER } from '../../time/abort.js';
+import type { WatchOptions } from '../../triggers/watch/local-folder.js';
+import { EXIT, type CommandContext } from '../command.js';
+import { demandRules } from '../rule-file.js';
+import { serverLogger } from '../server-logger.js';
+
+interface ServeFlags {
+  readonly host: string;
+  readonly port: string;
+  readonly drain: string;
+}
+
+/** For someone whose server has never run anything. */
+function thingsToTry({ home }: CommandContext, { rules }: RuleSet): string[] {
+  const watches = [...rules.values()].flatMap(({ enabled, triggers }) =>
+    triggers.filter(({ type }) => enabled && type === 'watch'),
+  );
+  const watch = watches[0]?.options as WatchOptions | undefined;
+  const folder = watch && (relative('.', watch.folder.path) || '.');
+  const drop = watch?.filter.takesName('hello.txt')
+    ? `echo hello > ${shellWord(`${folder}/hello.txt`)}`
+    : `# put a file in ${folder}`;
+  const towline = process.env.npm_package_name === 'towline' ? 'npx towline' : 'towline';
+  return [
+    '',
+    'Try, in another terminal:',
+    ...(watch ? [`  ${drop}`] : []),
+    `  ${towline} runs${home.flags}`,
+    `Changes to ${home.file} apply when you save it. Ctrl-C stops.`,
+    '',
+  ];
+}
+
+export async function serve(context: CommandContext<ServeFlags>): Promise<number> {
+  const { home, terminal, flags, stop, hurry } = context;
+  const [port, drain] = [
+    parseInteger(flags.port, 0, 65_535),
+    Math.min(parseDuration(flags.drain), LONGEST_TIMER),
+  ];
+  const stamp = await fileStamp(home.file);
+  const ruleSet = await demandRules(context, VOCABULARY);
+  const log = serverLogger(flags.verbose === true);
+  const service = await Service.open(home, ruleSet, log);
+  const app = buildApp(service);
+  try {
+    const url = await listen(app, flags.host, port);
+    const isNew = (await (await home.store()).history.list({ limit: 1 })).length === 0;
+    await service.start(stamp);
+    terminal.say(
+      `Towline is serving ${count(ruleSet.rules.size, 'rule')} from ${home.file}. Health: ${url}/healthz`,
+    );
+    for (const line of isNew ? thingsToTry(context, ruleSet) : []) terminal.say(line);
+    terminal.result({ url, rules: [...ruleSet.rules.keys()] });
+    if (!stop.aborted) await once(stop, 'abort');
+  } finally {
+    await service.stop(drain, hurry);
+    await app.close();
+  }
+  log.info('Stopped.');
+  return EXIT.ok;
+}

@@ -1,0 +1,158 @@
+import { createRequire } from 'node:module';
+import { Command, CommanderError, Option } from 'commander';
+import { classified, TowlineError } from '../errors/error.js';
+import { Home } from '../service/home.js';
+import { EXIT, type CommandContext, type CommonFlags } from './command.js';
+import { Terminal } from './terminal.js';
+
+type Handler = (context: CommandContext<never>, ...args: never[]) => Promise<number>;
+
+const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
+function withSiteFlags(command: Command): Command {
+  return command
+    .optionsGroup('For a location that is a URL (its password may be in TOWLINE_PASSWORD):')
+    .option('--key <file>', 'a private SSH key (its passphrase may be in TOWLINE_PASSPHRASE)')
+    .option('--known-hosts <file>', 'trusted SSH host keys')
+    .option('--host-key <fingerprint>', 'the only SSH host key to accept')
+    .option('--ca <file>', 'certificate authorities to trust')
+    .option('--connections <number>', 'the most connections at once (default: 4)')
+    .option('--timeout <duration>', 'how long the server may stay silent (default: 30s)')
+    .option('--no-pipeline', 'send one request at a time')
+    .optionsGroup('Options:');
+}
+
+function withFilterFlags(command: Command): Command {
+  return command
+    .option('--include <mask>', 'only files that match; may be repeated', collect)
+    .option('--exclude <mask>', 'no files or folders that match; may be repeated', collect)
+    .option('--ignore-case', 'masks match in any letter case')
+    .addOption(
+      new Option('--links <mode>', 'what to do with symbolic links')
+        .choices(['ignore', 'follow', 'keep'])
+        .default('ignore'),
+    );
+}
+
+/** Each command's code is loaded only when it runs, to keep all of them quick to start. */
+export function buildProgram(
+  perform: (load: () => Promise<Handler>, command: Command) => Promise<void>,
+): Command {
+  const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
+  const program = new Command('towline')
+    .description('Moves files by rule over FTP, FTPS, SFTP and HTTP.')
+    .version(version)
+    .option('-f, --file <file>', 'the rule file (default: rules.yaml)')
+    .option('--data <folder>', 'the data folder (default: .towline beside the rule file)')
+    .option('--json', 'one JSON document on standard output')
+    .option('-v, --verbose', 'show more, the protocol transcript included')
+    .configureHelp({ showGlobalOptions: true })
+    .showHelpAfterError('(See `towline --help`.)')
+    .exitOverride();
+  const add = (usage: string, summary: string, load: () => Promise<Handler>): Command => {
+    const command = program.command(usage).description(summary);
+    return command.action(() => perform(load, command));
+  };
+
+  add('init', 'Write a commented starter rule file', async () => (await import('./commands/init.js')).init);
+  add(
+    'check',
+    'Report every mistake in the rule file',
+    async () => (await import('./commands/check.js')).check,
+  ).option('--connect', 'also log in to each site');
+  add('serve', 'Run the rules', async () => (await import('./commands/serve.js')).serve)
+    .option('--host <address>', 'where to listen', '127.0.0.1')
+    .option('--port <number>', 'the port; 0 picks a free one', '8021')
+    .option('--drain <duration>', 'how long runs may take to finish when the server is stopped', '30s');
+  add(
+    'run <rule>',
+    'Run one rule now and wait; a rule that watches takes what is pending',
+    async () => (await import('./commands/run.js')).run,
+  )
+    .option('--dry-run', 'show what would be done, and change nothing')
+    .option('--force', 'pass the delete guard');
+  add(
+    'runs [id]',
+    'List runs, newest first, or show one',
+    async () => (await import('./commands/runs.js')).runs,
+  )
+    .option('--rule <name>', 'only runs of this rule')
+    .option('--status <status>', 'only runs with this status')
+    .option('--limit <number>', 'how many to list (default: 50, and all with --json)');
+  withSiteFlags(add('ls <location>', 'List a folder', async () => (await import('./commands/ls.js')).ls));
+  withFilterFlags(
+    withSiteFlags(
+      add(
+        'copy <from> <to>',
+        'Copy a file, the contents of a folder, or a glob into a folder',
+        async () => (await import('./commands/copy.js')).copy,
+      ),
+    ),
+  )
+    .option('--as <template>', 'a new name for each file')
+    .addOption(
+      new Option('--overwrite <mode>', 'what to do if a file exists')
+        .choices(['changed', 'always', 'never', 'newer', 'rename'])
+        .default('changed'),
+    )
+    .addOption(
+      new Option('--verify <mode>', 'how each copy is checked')
+        .choices(['size', 'hash', 'none'])
+        .default('size'),
+    )
+    .addOption(
+      new Option('--type <type>', 'ascii converts line ends')
+        .choices(['binary', 'ascii', 'auto'])
+        .default('binary'),
+    )
+    .option('--bandwidth <speed>', 'a limit, such as 10MB/s')
+    .option('--dry-run', 'show what would be done, and change nothing');
+  withSiteFlags(
+    add(
+      'trust <site>',
+      'Accept the host key or certificate of a site or URL',
+      async () => (await import('./commands/trust.js')).trust,
+    ),
+  )
+    .option('--fingerprint <fingerprint>', 'accept only this one; needed to replace one that has changed')
+    .option('-y, --yes', 'do not ask');
+  return program;
+}
+
+/** The first signal asks the command to stop in good order, and the second to hurry. */
+function listenForSignals(): Pick<CommandContext, 'stop' | 'hurry'> {
+  const [stop, hurry] = [new AbortController(), new AbortController()];
+  const onSignal = (name: NodeJS.Signals): void => {
+    if (hurry.signal.aborted) process.exit(EXIT.failed);
+    (stop.signal.aborted ? hurry : stop).abort(new TowlineError('interrupted', `Stopped by ${name}`));
+  };
+  process.on('SIGINT', onSignal).on('SIGTERM', onSignal);
+  return { stop: stop.signal, hurry: hurry.signal };
+}
+
+export async function runProgram(argv: readonly string[]): Promise<number> {
+  let status: number = EXIT.ok;
+  const program = buildProgram(async (load, command) => {
+    const flags = command.optsWithGlobals<CommonFlags>();
+    const home = new Home(flags);
+    const terminal = new Terminal(flags, home.secrets);
+    try {
+      const context = { flags, home, terminal, ...listenForSignals() } as CommandContext<never>;
+      status = await (await load())(context, ...(command.processedArgs as never[]));
+    } catch (thrown) {
+      const error = classified(thrown);
+      terminal.fail(error);
+      terminal.result({ error: home.secrets.maskFailure(error) });
+      status = error.code === 'usage' ? EXIT.usage : EXIT.failed;
+    } finally {
+      await home.close();
+    }
+  });
+  try {
+    await program.parseAsync(argv);
+  } catch (error) {
+    if (!(error instanceof CommanderError)) throw error;
+    return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
+  }
+  return status;
+}

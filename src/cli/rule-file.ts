@@ -1,0 +1,27 @@
+import { TowlineError } from '../errors/error.js';
+import type { LoadOptions } from '../rules/load.js';
+import { formatProblem, type Problem } from '../rules/mistake.js';
+import type { RuleSet } from '../rules/rule.js';
+import { count } from '../text/format.js';
+import type { CommandContext } from './command.js';
+
+export function problemLines(problems: readonly Problem[]): string[] {
+  return problems.flatMap((problem) => [...formatProblem(problem).split('\n'), '']);
+}
+
+/** The rules, or an error once their mistakes have been shown. */
+export async function demandRules(
+  { home, terminal }: CommandContext,
+  vocabulary?: LoadOptions['vocabulary'],
+): Promise<RuleSet> {
+  const { ruleSet, problems } = await home.load(vocabulary);
+  for (const line of problemLines(problems)) terminal.note(line);
+  const errors = problems.filter(({ severity }) => severity === 'error');
+  if (errors.length > 0) {
+    throw new TowlineError('usage', `${home.file} has ${count(errors.length, 'mistake')}`, {
+      cure: `Mend the file; \`towline check${home.flags}\` tests it.`,
+    });
+  }
+  home.engine.configure(ruleSet.limits);
+  return ruleSet;
+}

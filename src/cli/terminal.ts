@@ -1,0 +1,100 @@
+import { setMaxListeners } from 'node:events';
+import type { Caller } from '../engine/place.js';
+import type { Queue } from '../engine/queue.js';
+import type { Failure } from '../errors/error.js';
+import type { Secrets } from '../errors/secrets.js';
+import { printable } from '../text/format.js';
+import type { CommonFlags } from './command.js';
+import { progressLine } from './progress.js';
+
+const REDRAW_MS = 150;
+const CLEAR_LINE = '\r\x1b[K';
+
+export function table(rows: readonly (readonly string[])[], rightAligned: readonly number[] = []): string[] {
+  const widths: number[] = [];
+  for (const row of rows)
+    row.forEach((cell, column) => (widths[column] = Math.max(widths[column] ?? 0, cell.length)));
+  const pad = (cell: string, column: number, row: readonly string[]): string =>
+    rightAligned.includes(column)
+      ? cell.padStart(widths[column] ?? 0)
+      : column === row.length - 1
+        ? cell
+        : cell.padEnd(widths[column] ?? 0);
+  return rows.map((row) => row.map(pad).join('  '));
+}
+
+/** All that a command prints. With --json, standard output gets one document and nothing else. */
+export class Terminal {
+  private barShown = false;
+  private readonly told = new Set<string>();
+
+  constructor(
+    private readonly flags: CommonFlags,
+    private readonly secrets: Secrets,
+  ) {}
+
+  /** A line of the result, for people. */
+  say(line = ''): void {
+    this.write(this.flags.json ? process.stderr : process.stdout, printable(line));
+  }
+
+  /** A line beside the result. */
+  note(line: string): void {
+    this.write(process.stderr, printable(this.secrets.mask(line)));
+  }
+
+  /** Many files can meet the same fault, which is told once. */
+  noteOnce(line: string): void {
+    if (this.told.has(line)) return;
+    this.told.add(line);
+    this.note(line);
+  }
+
+  fail({ message, cure }: Failure): void {
+    if (this.told.has(message)) return;
+    this.told.add(message);
+    this.note(`error: ${message}`);
+    this.note(`  ${cure}`);
+  }
+
+  /** The result, for programs. */
+  result(document: unknown): void {
+    if (this.flags.json) this.write(process.stdout, JSON.stringify(document, null, 2));
+  }
+
+  caller(signal: AbortSignal): Caller {
+    setMaxListeners(0, signal);
+    return {
+      signal,
+      trace: (line) => this.flags.verbose && this.note(line),
+      inform: (message) => this.noteOnce(message),
+      warn: (message) => this.noteOnce(`warning: ${message}`),
+    };
+  }
+
+  /** Shows a progress bar during `work`, if someone is there to see it. */
+  async withProgress<T>(queue: Queue, work: () => Promise<T>): Promise<T> {
+    if (!process.stderr.isTTY || process.env.TERM === 'dumb') return work();
+    const timer = setInterval(() => {
+      if (queue.transfers.length === 0) return this.clearBar();
+      process.stderr.write(CLEAR_LINE + progressLine(queue.progress, process.stderr.columns || 80));
+      this.barShown = true;
+    }, REDRAW_MS);
+    try {
+      return await work();
+    } finally {
+      clearInterval(timer);
+      this.clearBar();
+    }
+  }
+
+  private clearBar(): void {
+    if (this.barShown) process.stderr.write(CLEAR_LINE);
+    this.barShown = false;
+  }
+
+  private write(stream: NodeJS.WriteStream, text: string): void {
+    this.clearBar();
+    stream.write(`${text}\n`);
+  }
+}

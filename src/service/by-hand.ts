@@ -1,0 +1,121 @@
+import type { Caller } from '../engine/place.js';
+import { classified, type TowlineError } from '../errors/error.js';
+import type { Rule, RuleSet } from '../rules/rule.js';
+import { Runner, type Offer } from '../runs/runner.js';
+import { dryRun, type RunObserver } from '../runs/workshop.js';
+import type { RunDetail, RunSummary } from '../store/records.js';
+import type { Store } from '../store/store.js';
+import { onAbort } from '../time/abort.js';
+import { awaitedLater, inParallel } from '../time/turns.js';
+import type { TriggerContext, TriggerMemory } from '../triggers/trigger.js';
+import type { Home } from './home.js';
+import { triggersOf, workshopFor } from './workshop.js';
+
+export interface HandRun {
+  readonly home: Home;
+  readonly ruleSet: RuleSet;
+  readonly rule: Rule;
+  readonly observer: RunObserver;
+  /** Hears what the triggers have to say. Its signal cancels the runs. */
+  readonly caller: Caller;
+}
+
+export interface HandResult<Run> {
+  readonly runs: Run[];
+  /** Why the trigger could not offer all that may be waiting. */
+  readonly error?: TowlineError;
+}
+
+/** Offers what the rule's triggers have waiting, or else one plain run. */
+async function offerAll(
+  { home, rule, caller }: HandRun,
+  memory: TriggerMemory,
+  isDry: boolean,
+  take: TriggerContext['offer'],
+): Promise<TowlineError | undefined> {
+  const offer = (given: Offer): Promise<boolean> =>
+    take({ ...given, event: { ...given.event, attended: true } });
+  const triggers = triggersOf(rule);
+  const job = home.engine.job({ owner: rule.name, priority: rule.priority }, caller);
+  const context = {
+    seen: memory.seen,
+    triggerState: memory.triggerState,
+    rule,
+    job,
+    dataFolder: home.dataFolder,
+    dryRun: isDry,
+    offer,
+    report: () => undefined,
+  };
+  try {
+    for (const { trigger, options } of triggers) await trigger.offerPending?.(options, context);
+    if (triggers.length === 0 || triggers.some(({ trigger }) => !trigger.offerPending)) {
+      const timezone = triggers.map(({ trigger, options }) => trigger.timezone?.(options)).find(Boolean);
+      await offer({ event: { trigger: 'manual', cause: 'run by hand', time: Date.now(), timezone } });
+    }
+    return undefined;
+  } catch (error) {
+    return classified(error);
+  }
+}
+
+/** Runs a rule in this process and waits. The store keeps it in step with a server that may be running too. */
+export async function runByHand(request: HandRun): Promise<HandResult<RunSummary>> {
+  const { home, ruleSet, rule, observer, caller } = request;
+  const store = await home.store();
+  const runner = new Runner(
+    store,
+    workshopFor(home, () => ruleSet, store, observer),
+  );
+  const ids = await store.queue.adopt(rule.name);
+  if (ids.length > 0) {
+    caller.inform(
+      `Going on with the unfinished ${ids.length === 1 ? 'run' : 'runs'} ${ids.slice(0, 5).join(', ')}${ids.length > 5 ? ', …' : ''}.`,
+    );
+    await store.queue.attend(ids);
+  }
+  runner.start({ rule: rule.name });
+  const error = await offerAll(request, store, false, async (offer) => {
+    const submitted = await runner.submit(rule, offer);
+    if (submitted) ids.push(submitted.id);
+    if (submitted?.behind !== undefined && !ids.includes(submitted.behind))
+      caller.inform(`Run ${submitted.behind} of this rule is still going.`);
+    return submitted !== undefined;
+  });
+  const forget = onAbort(
+    caller.signal,
+    ({ message }) => void awaitedLater(store.queue.cancel(ids, message).then(() => runner.lookAt(0))),
+  );
+  await runner.idle();
+  forget();
+  await runner.stop(0);
+  await home.engine.sweep((id) => ruleSet.sites.byId(id), caller);
+  const runs = await Promise.all(ids.map((id) => store.history.summary(id)));
+  return { runs: runs.flatMap((run) => run ?? []), error };
+}
+
+function readOnly(store: Store | undefined): TriggerMemory {
+  const nothing = (): Promise<undefined> => Promise.resolve(undefined);
+  return {
+    seen: {
+      all: async (watched) => (await store?.seen.all(watched)) ?? new Map(),
+      find: async (watched, path) => store?.seen.find(watched, path),
+      markDone: nothing,
+      amend: nothing,
+    },
+    triggerState: { get: async (rule, key) => store?.triggerState.get(rule, key), set: nothing },
+  };
+}
+
+export async function dryRunByHand(request: HandRun): Promise<HandResult<RunDetail>> {
+  const { home, ruleSet, rule, observer, caller } = request;
+  const memory = readOnly(await home.existingStore());
+  const offers: Offer[] = [];
+  const error = await offerAll(request, memory, true, (offer) => Promise.resolve(offers.push(offer) > 0));
+  const workshop = workshopFor(home, () => ruleSet, memory, observer);
+  const runs: RunDetail[] = [];
+  await inParallel(offers.entries(), 64, async ([index, { event }]) => {
+    runs[index] = await dryRun(workshop, rule, event, caller.signal);
+  });
+  return { runs, error };
+}

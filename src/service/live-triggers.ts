@@ -1,0 +1,108 @@
+import type { Logger } from 'pino';
+import type { Caller } from '../engine/place.js';
+import { TowlineError } from '../errors/error.js';
+import type { Rule } from '../rules/rule.js';
+import type { Runner } from '../runs/runner.js';
+import type { Store } from '../store/store.js';
+import { sharedController } from '../time/abort.js';
+import type { Health, RunningTrigger } from '../triggers/trigger.js';
+import type { Home } from './home.js';
+import { triggersOf } from './workshop.js';
+
+const MOST_REMEMBERED_WARNINGS = 1000;
+
+interface Live {
+  rule: Rule;
+  readonly key: string;
+  readonly controller: AbortController;
+  readonly running: RunningTrigger[];
+  readonly health: Health[];
+}
+
+/** The triggers that a server has going. */
+export class LiveTriggers {
+  private readonly live = new Map<string, Live>();
+
+  constructor(
+    private readonly home: Home,
+    private readonly store: Store,
+    private readonly runner: Runner,
+    private readonly log: Logger,
+  ) {}
+
+  get troubled(): number {
+    return [...this.live.values()].filter(({ health }) => health.some(({ state }) => state !== 'ok')).length;
+  }
+
+  /** Restarts only the triggers whose rule, or `surroundings`, changed. All that they know is in the store. */
+  async apply(rules: readonly Rule[], surroundings: string): Promise<void> {
+    const keys = new Map(rules.map((rule) => [rule.name, `${rule.version} ${surroundings}`]));
+    await Promise.all(
+      [...this.live].filter(([name, { key }]) => keys.get(name) !== key).map(([name]) => this.stop(name)),
+    );
+    for (const rule of rules) {
+      const known = this.live.get(rule.name);
+      if (known) known.rule = rule;
+      else this.start(rule, keys.get(rule.name) ?? '');
+    }
+  }
+
+  offerFailed(): void {
+    for (const { running } of this.live.values()) for (const trigger of running) trigger.offerFailed?.();
+  }
+
+  private async stop(name: string): Promise<void> {
+    const live = this.live.get(name);
+    this.live.delete(name);
+    live?.controller.abort(new TowlineError('interrupted', 'The trigger was stopped'));
+    await Promise.all(live?.running.map(({ stopped }) => stopped) ?? []);
+  }
+
+  private start(rule: Rule, key: string): void {
+    const { home, store } = this;
+    const live: Live = { rule, key, controller: sharedController(), running: [], health: [] };
+    this.live.set(rule.name, live);
+    const log = this.log.child({ rule: rule.name });
+    const job = home.engine.job(
+      { owner: rule.name, priority: rule.priority },
+      this.caller(log, live.controller.signal),
+    );
+
+    for (const [index, { trigger, options }] of triggersOf(rule).entries()) {
+      const words = `The rule ${trigger.describe(options)}.`;
+      const report = (health: Health): void => {
+        const before = live.health[index];
+        live.health[index] = health;
+        if (before?.state === health.state && before.message === health.message) return;
+        if (health.state === 'ok') log.info(before ? `${words} All is well again.` : words);
+        else
+          log[health.state === 'fault' ? 'error' : 'warn'](
+            { health: health.state },
+            home.secrets.mask(health.message),
+          );
+      };
+      const { seen, triggerState } = store;
+      const offer = async (given: Parameters<Runner['submit']>[1]): Promise<boolean> =>
+        (await this.runner.submit(live.rule, given)) !== undefined;
+      live.running.push(
+        trigger.start(options, { rule, job, seen, triggerState, dataFolder: home.dataFolder, offer, report }),
+      );
+    }
+  }
+
+  /** Each reading of a folder meets the same links and pipes, which need telling once. */
+  private caller(log: Logger, signal: AbortSignal): Caller {
+    const { secrets } = this.home;
+    const warned = new Set<string>();
+    return {
+      signal,
+      trace: (line) => log.isLevelEnabled('trace') && log.trace(secrets.mask(line)),
+      inform: (message) => log.info(secrets.mask(message)),
+      warn: (message) => {
+        if (warned.has(message) || warned.size >= MOST_REMEMBERED_WARNINGS) return;
+        warned.add(message);
+        log.warn(secrets.mask(message));
+      },
+    };
+  }
+}

@@ -1,0 +1,40 @@
+import type { Logger } from 'pino';
+import { classified } from '../errors/error.js';
+import type { Secrets } from '../errors/secrets.js';
+import type { RunObserver } from '../runs/workshop.js';
+import { describeFile } from '../runs/words.js';
+
+/** Tells the server's log what runs do. The transcript stays in the store. */
+export function loggingObserver(log: Logger, secrets: Secrets): RunObserver {
+  let lastFault = { message: '', at: 0 };
+  return {
+    entry({ id, rule }, { level, message }) {
+      log[level]({ rule: rule.name, run: id }, message);
+    },
+    file({ id, rule }, file) {
+      // A failure is told once, with its cure, when the run ends.
+      const level = file.outcome === 'unchanged' || file.outcome === 'failed' ? 'debug' : 'info';
+      log[level]({ rule: rule.name, run: id }, describeFile(file, false));
+    },
+    outcome({ id, rule, event }, outcome) {
+      const about = { rule, run: id, status: outcome.status };
+      if (outcome.status === 'failed') {
+        const { code, message, cure } = outcome.error;
+        log.error({ ...about, code, cure }, `Failed (${event.cause}): ${message}`);
+      } else if (outcome.status === 'interrupted')
+        log.info(about, `Interrupted (${event.cause}); it goes on at the next start.`);
+      else if (outcome.status === 'succeeded') log.info(about, `Succeeded (${event.cause}).`);
+      else if (outcome.status !== 'waiting')
+        log.info(
+          about,
+          `${outcome.status === 'skipped' ? 'Skipped' : 'Canceled'} (${event.cause}): ${outcome.note}.`,
+        );
+    },
+    fault(thrown) {
+      const { code, message, cure } = secrets.maskFailure(classified(thrown));
+      if (message === lastFault.message && Date.now() - lastFault.at < 60_000) return;
+      lastFault = { message, at: Date.now() };
+      log.error({ code, cure }, message);
+    },
+  };
+}
