@@ -10,6 +10,13 @@ const FILES_AT_ONCE = 256;
 
 export type FileResult = Omit<FileReport, 'file' | 'duration'>;
 
+/** What the work on one file tells of it. */
+export interface FileNotes {
+  /** Where the file is bound, in case it fails. */
+  target?: Place;
+  readonly report: (result: FileResult) => Promise<void>;
+}
+
 function summarise(errors: readonly TowlineError[], total: number): TowlineError | undefined {
   // If one failure may pass, the step is worth another try.
   const leading =
@@ -19,13 +26,13 @@ function summarise(errors: readonly TowlineError[], total: number): TowlineError
 }
 
 /**
- * Works on many files at once and reports each. One file's failure does not stop the others,
+ * Works on many files at once, and reports those that fail. One file's failure does not stop the others,
  * unless the whole site is at fault. Resolves with one error for all that failed.
  */
 export async function forEachFile(
   context: StepContext,
   files: readonly FlowFile[],
-  work: (file: FlowFile, aimAt: (target: Place) => void) => Promise<FileResult>,
+  work: (file: FlowFile, notes: FileNotes) => Promise<void>,
 ): Promise<TowlineError | undefined> {
   const { signal } = context.job.caller;
   const errors: TowlineError[] = [];
@@ -34,18 +41,20 @@ export async function forEachFile(
     signal.throwIfAborted();
     if (siteIsDown) return;
     const started = performance.now();
-    let target: Place | undefined;
-    let result: FileResult;
+    const notes: FileNotes = {
+      report: (result) =>
+        context.report({ file, duration: Math.round(performance.now() - started), ...result }),
+    };
     try {
-      result = await work(file, (place) => (target = place));
+      await work(file, notes);
     } catch (thrown) {
       signal.throwIfAborted();
       const error = classified(thrown);
+      if (error.code === 'data-folder') throw error;
       errors.push(error);
       siteIsDown ||= error.wholeSite;
-      result = { outcome: 'failed', target, bytes: 0, error };
+      await notes.report({ outcome: 'failed', target: notes.target, bytes: 0, error });
     }
-    await context.report({ file, duration: Math.round(performance.now() - started), ...result });
   });
   return summarise(errors, files.length);
 }

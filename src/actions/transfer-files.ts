@@ -11,7 +11,7 @@ import {
   type Place,
 } from '../engine/place.js';
 import type { OverwritePolicy } from '../engine/transfer/overwrite.js';
-import { isSameVersion, type TransferRequest } from '../engine/transfer/request.js';
+import { isSameVersion, type TransferRequest, type TransferResult } from '../engine/transfer/request.js';
 import { incompleteListing } from '../engine/walk.js';
 import { TowlineError } from '../errors/error.js';
 import { joinBelow, type Location } from '../rules/location.js';
@@ -20,7 +20,7 @@ import { withFile, type FlowFile } from '../rules/variables.js';
 import { inParallel } from '../time/turns.js';
 import { DAY } from '../time/zone.js';
 import type { StepContext } from './action.js';
-import { forEachFile, type FileResult } from './each-file.js';
+import { forEachFile, type FileNotes, type FileResult } from './each-file.js';
 import { select, type SelectionOptions } from './selection.js';
 
 export const TRANSFER_TYPES = ['binary', 'ascii', 'auto'] as const;
@@ -81,7 +81,7 @@ class FileTransfers {
     const waiting = files.filter((file) => !this.wasDelivered(file));
     const failure = await job.planned(
       waiting.map(({ entry }) => entry),
-      () => forEachFile(context, waiting, (file, aimAt) => this.send(file, folder, aimAt)),
+      () => forEachFile(context, waiting, (file, notes) => this.send(file, folder, notes)),
     );
     if (failure) throw failure;
     if (gaps.length > 0) throw incompleteListing(gaps);
@@ -149,44 +149,47 @@ class FileTransfers {
     this.sources.set(key, file);
   }
 
-  private async send(
+  private async send(file: FlowFile, folder: Place | undefined, notes: FileNotes): Promise<void> {
+    const { job, dryRun } = this.context;
+    const { overwrite, verify, mode, move, text } = this.options;
+    const { place: source, entry, pinned, changed, consumed } = file;
+    const { target, relative } = this.destination(file, folder);
+    notes.target = target;
+    this.claim(target, file);
+    await job.transfer(
+      {
+        source,
+        entry,
+        target,
+        overwrite,
+        verify,
+        mode,
+        move,
+        pinned,
+        changed,
+        consumed,
+        dryRun,
+        text: text?.takesName(file.relative),
+      },
+      async (result) => notes.report(await this.conclude(file, relative, result)),
+    );
+  }
+
+  private async conclude(
     file: FlowFile,
-    folder: Place | undefined,
-    aimAt: (target: Place) => void,
+    relative: string,
+    { outcome, reason, target, bytes, entry: sent }: TransferResult,
   ): Promise<FileResult> {
     const { job, dryRun } = this.context;
-    const { overwrite, verify, mode, move, text, marker } = this.options;
-    const { place: source, entry, pinned, changed, consumed } = file;
-    const planned = this.destination(file, folder);
-    aimAt(planned.target);
-    this.claim(planned.target, file);
-    const request = {
-      source,
-      entry,
-      target: planned.target,
-      overwrite,
-      verify,
-      mode,
-      move,
-      pinned,
-      changed,
-      consumed,
-      dryRun,
-    };
-    const {
-      outcome,
-      reason,
-      target,
-      bytes,
-      entry: sent,
-    } = await job.transfer({ ...request, text: text?.takesName(file.relative) });
+    const { marker } = this.options;
+    const { changed, consumed } = file;
     if (outcome === 'deferred' || outcome === 'kept') {
       if (outcome === 'deferred' || this.options.handsOnCopies) this.handedOn.set(file, undefined);
       return { outcome, reason, target, bytes };
     }
     const made = {
       place: target,
-      relative: joinPath(parentPath(planned.relative), baseName(target.path)),
+      relative: joinPath(parentPath(relative), baseName(target.path)),
       entry: sent,
       changed,
       consumed,

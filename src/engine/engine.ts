@@ -21,7 +21,7 @@ import type { Trust } from './protocols/trust.js';
 import { Queue } from './queue.js';
 import { Delivery } from './transfer/delivery.js';
 import { discardPartial, isInPlace, removeIfThere, type PartialJournal } from './transfer/partials.js';
-import type { TransferRequest, TransferResult } from './transfer/request.js';
+import type { Recorder, TransferRequest, TransferResult } from './transfer/request.js';
 import { listFolder, walk, type Tree, type WalkOptions } from './walk.js';
 
 export type { Quirk, Quirks } from './protocols/session.js';
@@ -48,7 +48,7 @@ export interface Job {
   stat(place: Place): Promise<Entry | undefined>;
   list(folder: Place): Promise<Listing>;
   walk(folder: Place, options: WalkOptions): Promise<Tree>;
-  transfer(request: TransferRequest): Promise<TransferResult>;
+  transfer(request: TransferRequest, record?: Recorder): Promise<TransferResult>;
   /** Announces files before they are transferred, for the totals of the queue. */
   planned<T>(entries: readonly Entry[], work: () => Promise<T>): Promise<T>;
   makeFolder(folder: Place): Promise<void>;
@@ -92,7 +92,7 @@ export class Engine {
       stat: (place) => access.retrying(place.site, () => access.stat(place)),
       list: (folder) => listFolder(access, folder),
       walk: (folder, options) => walk(access, folder, options),
-      transfer: (request) => this.transfer(request, claim, access),
+      transfer: (request, record) => this.transfer(request, claim, access, record),
       planned: (entries, work) =>
         this.queue.planned(
           entries.length,
@@ -171,6 +171,7 @@ export class Engine {
     request: TransferRequest,
     { owner, priority }: Claim,
     access: Access,
+    record?: Recorder,
   ): Promise<TransferResult> {
     const { source, target, entry } = request;
     const about = { owner, source: describePlace(source), target: describePlace(target), size: entry.size };
@@ -189,7 +190,7 @@ export class Engine {
           throttles: this.throttlesFor(source, target),
           reserve,
         };
-        return await new Delivery(request, transfer, tools).run(access);
+        return await new Delivery(request, transfer, tools).run(access, record);
       } finally {
         for (const release of held.values()) (await release)();
       }

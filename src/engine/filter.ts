@@ -59,7 +59,8 @@ function compile(masks: readonly string[] = [], ignoreCase = false): Mask[] {
 }
 
 function* foldersAbove(relative: string): Iterable<string> {
-  for (let folder = parentPath(relative); folder !== ''; folder = parentPath(folder)) yield folder;
+  for (let folder = parentPath(relative); folder !== '' && folder !== '/'; folder = parentPath(folder))
+    yield folder;
 }
 
 /** Decides which files count. Paths are relative to the folder being read. */

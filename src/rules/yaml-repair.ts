@@ -66,7 +66,9 @@ function repairIndentation(text: string, slips: Slip[]): string {
     const guess = text.replace(odd, (indent) =>
       indent.replaceAll('\u00a0', ' ').replaceAll('\t', ' '.repeat(width)),
     );
-    return { guess, errors: errorCount(guess) };
+    // A key left without its value parses too, but was hardly meant.
+    const emptyKeys = guess.match(/^( *)[^\s#].*:\s*\n(?!\1[ -])/gm)?.length ?? 0;
+    return { guess, errors: errorCount(guess) + emptyKeys };
   });
   return guesses.reduce((best, other) => (other.errors < best.errors ? other : best)).guess;
 }

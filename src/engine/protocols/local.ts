@@ -119,6 +119,13 @@ export class LocalSession implements Session {
       request.onStored?.(written);
       return (await file.stat()).size;
     } catch (error) {
+      // The source failed, not the disk, so what did arrive is worth keeping.
+      if (error instanceof TowlineError && request.onStored) {
+        await flush.done
+          .then(startFlush)
+          .then(() => flush.done)
+          .catch(() => undefined);
+      }
       throw fromSystem(error, doing);
     } finally {
       await attempt(doing, file.close());

@@ -19,7 +19,7 @@ import {
 } from './partials.js';
 import type { PartialFile, PartialJournal } from './partials.js';
 import { merged, rolledBack, totalLength, type Range } from './ranges.js';
-import { isSameVersion, type TransferRequest, type TransferResult } from './request.js';
+import { isSameVersion, type Recorder, type TransferRequest, type TransferResult } from './request.js';
 
 /** How long clearing up after a failure may take. What is left stays in the journal. */
 const TIDY_MS = 3000;
@@ -47,7 +47,15 @@ export class Delivery {
     private readonly tools: DeliveryTools,
   ) {}
 
-  async run(base: Access): Promise<TransferResult> {
+  /** The journal knows of the file until `record` has noted its arrival, so that no crash sends it twice. */
+  async run(base: Access, record?: Recorder): Promise<TransferResult> {
+    const result = await this.persevere(base);
+    await record?.(result);
+    if (this.partial?.verified) await this.forget();
+    return result;
+  }
+
+  private async persevere(base: Access): Promise<TransferResult> {
     const { request, transfer } = this;
     const { source, target } = request;
     if (!request.dryRun) this.partial = this.inherited = await this.tools.journal.take(placeKey(target));
@@ -130,7 +138,6 @@ export class Delivery {
       !(await access.use(site, 'query', (session) => hasLanded(session, partial, entry.size, access.caller)))
     )
       return undefined;
-    await this.forget();
     return { site, path: partial.target };
   }
 
@@ -152,10 +159,11 @@ export class Delivery {
       return await write();
     } catch (error) {
       if (!hasCode(error, 'not-found', 'permission-denied', 'refused')) throw error;
-      if (folderError || existing || this.folderRechecked) throw folderError ?? error;
+      if (folderError || this.folderRechecked) throw folderError ?? error;
+      // Servers' words do not say whether the source or the folder has gone, so look at both once more.
       this.folderRechecked = true;
       folders.forgetAll();
-      throw new TowlineError('fallback', `${classified(error).message}. Looking for its folder again`);
+      throw new TowlineError('fallback', `${classified(error).message}. Looking again`);
     }
   }
 
@@ -202,7 +210,7 @@ export class Delivery {
         onSent,
       }).run(finish);
     }
-    await this.forget();
+    if (inPlace) await this.forget();
     return this.result('copied', reason, place, entry);
   }
 
@@ -277,7 +285,10 @@ export class Delivery {
     }
     access.caller.signal.throwIfAborted();
     partial.verified = true;
-    if (!(await land(to, partial, awaitedLater(tools.journal.save(partial)), access.caller))) {
+    const noted = awaitedLater(tools.journal.save(partial));
+    // Sending a file again is harmless where it replaces itself, so only the others wait for the journal.
+    if (protectsFiles) await noted;
+    if (!(await land(to, partial, noted, access.caller))) {
       partial.verified = false;
       tools.folders.noteNoRename(parentOf(place));
       throw new TowlineError(

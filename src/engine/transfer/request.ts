@@ -38,6 +38,9 @@ export interface TransferResult {
   readonly bytes: number;
 }
 
+/** Notes a result for good. */
+export type Recorder = (result: TransferResult) => Promise<void>;
+
 /** Whether a second look shows the same file. A listing may have given its time less finely. */
 export function isSameVersion(before: Entry, after: Entry): boolean {
   const agree = <T>(a: T | undefined, b: T | undefined): boolean =>

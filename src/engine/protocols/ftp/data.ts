@@ -24,6 +24,13 @@ export interface DataCommand {
   readonly text?: boolean;
 }
 
+type Adopt = (socket: Socket) => void;
+
+interface Dialler {
+  dial(adopt: Adopt): Promise<Socket>;
+  encrypt(plain: Socket, adopt: Adopt): Promise<Socket>;
+}
+
 /** How long a broken data connection waits for the control connection to tell why. */
 const EXPLANATION_MS = 3000;
 
@@ -126,7 +133,10 @@ export class DataChannel {
       await nextTurn();
       releases.push(await control.reserve());
       await this.prepare(request, caller);
-      return new DataTransfer(control, request, caller, port, release, (adopt) => this.dial(port, adopt));
+      return new DataTransfer(control, request, caller, port, release, {
+        dial: (adopt) => this.dial(port, adopt),
+        encrypt: (plain, adopt) => this.encrypt(plain, adopt),
+      });
     } catch (error) {
       await release();
       throw error;
@@ -146,8 +156,8 @@ export class DataChannel {
     }
   }
 
-  private async dial(port: number, adopt: (socket: Socket) => void): Promise<Socket> {
-    const { context, quirks } = this.control;
+  private async dial(port: number, adopt: Adopt): Promise<Socket> {
+    const { quirks } = this.control;
     const plain = connect({ host: this.host, port, noDelay: true });
     adopt(plain);
     try {
@@ -163,6 +173,11 @@ export class DataChannel {
       if (untried) quirks.add('no-epsv');
       throw new TowlineError(untried ? 'fallback' : 'data-connection', message);
     }
+    return plain;
+  }
+
+  private async encrypt(plain: Socket, adopt: Adopt): Promise<Socket> {
+    const { context } = this.control;
     if (this.certificate === undefined) return plain;
 
     this.secureContext ??= createSecureContext(context.tlsOptions);
@@ -207,7 +222,7 @@ class DataTransfer {
     private readonly caller: Caller,
     readonly port: number,
     private readonly release: () => Promise<void>,
-    dial: (adopt: (socket: Socket) => void) => Promise<Socket>,
+    dialler: Dialler,
   ) {
     const { timeout } = control.site;
     this.watchdog = new Watchdog(timeout, () =>
@@ -216,11 +231,12 @@ class DataTransfer {
       ),
     );
     control.setDataFlowing(true);
-    const dialled = dial((socket) => this.sockets.push(socket.on('error', (error) => this.break(error))));
-    this.connected = awaitedLater(this.watched(dialled));
+    const adopt: Adopt = (socket) => this.sockets.push(socket.on('error', (error) => this.break(error)));
+    const dialled = dialler.dial(adopt);
+    this.connected = awaitedLater(this.watched(dialled.then((plain) => dialler.encrypt(plain, adopt))));
     let start!: () => void;
     this.started = new Promise((resolve) => (start = resolve));
-    this.closing = awaitedLater(this.command(start));
+    this.closing = awaitedLater(this.command(dialled, start));
     this.closing.catch((error: Error) => this.break(error));
     this.forget = [
       control.onFailure((error) => this.break(error)),
@@ -271,12 +287,13 @@ class DataTransfer {
     this.onBroken?.(this.broken);
   }
 
-  private async command(start: () => void): Promise<Reply> {
+  private async command(dialled: Promise<Socket>, start: () => void): Promise<Reply> {
     const { control, request, caller } = this;
     const entering =
       request.folder === undefined ? undefined : control.issue(`CWD ${request.folder}`, caller);
     const early = control.pipelining;
-    if (!early) await Promise.all([this.connected, entering]);
+    // Servers begin the TLS of a data connection only once they have the command.
+    if (!early) await Promise.all([Promise.race([dialled, this.connected]), entering]);
     const reply = await control.issue(request.command, caller, () => {
       this.accepted = true;
       start();

@@ -24,8 +24,12 @@ const BY_WORDS: readonly (readonly [RegExp, ErrorCode, string])[] = [
   [/permission denied|access (is )?denied|not permitted/i, 'permission-denied', 'permission denied'],
   [/not a directory|is a directory|not a regular file/i, 'in-the-way', 'it is not of the right kind'],
   [/prohibited file name|name too long/i, 'bad-name', 'the server does not allow the name'],
-  // vsftpd says no more than this when a write fails.
-  [/failure writing to local file/i, 'disk-full', "the server's disk is full or failing"],
+  // vsftpd, Pure-FTPd and ProFTPD say no more than this when a write fails.
+  [
+    /failure writing to local file|error during write to file|^write .*input\/output error/is,
+    'disk-full',
+    "the server's disk is full or failing",
+  ],
 ];
 
 const BY_CODE: Record<number, readonly [ErrorCode, string]> = {
@@ -49,7 +53,7 @@ const BY_CODE: Record<number, readonly [ErrorCode, string]> = {
 /** Classifies a refusal. `doing` completes "Cannot …"; `path` is ignored in the reply's words. */
 export function refusal(reply: Reply, doing: string, path = ''): TowlineError {
   const words = path === '' ? reply.message : reply.message.replaceAll(path, '');
-  const byWords = BY_WORDS.find(([pattern]) => pattern.test(words));
+  const byWords = BY_WORDS.find(([pattern]) => pattern.test(`${doing.split(' ')[0]} ${words}`));
   const [code, reason] =
     (byWords && [byWords[1], byWords[2]]) ??
     BY_CODE[reply.code] ??

@@ -1,5 +1,5 @@
 import { posix } from 'node:path';
-import { hasCode, TowlineError } from '../../../errors/error.js';
+import { classified, hasCode, TowlineError } from '../../../errors/error.js';
 import { formatBytes } from '../../../text/format.js';
 import { awaitedLater, Turns } from '../../../time/turns.js';
 import { baseName, parentPath } from '../paths.js';
@@ -59,23 +59,26 @@ export class FtpSession implements Protocol.Session {
   async list(path: string, caller: Caller): Promise<Listing> {
     const { quirks } = this.control;
     const folder = this.absolute(path);
-    const attempt = (command: string): Promise<Listing | undefined> =>
+    const attempt = (command: string): Promise<Listing | TowlineError> =>
       this.listWith(command, folder, caller).catch((error: unknown) => {
-        if (hasCode(error, 'unsupported', 'refused', 'not-found', 'permission-denied')) return undefined;
+        if (hasCode(error, 'unsupported', 'refused', 'not-found', 'permission-denied'))
+          return classified(error);
         throw error;
       });
 
     const byFacts = this.features?.has('MLST') && !quirks.has('no-mlsd');
     const facts = byFacts ? await attempt('MLSD') : undefined;
-    if (facts) return facts;
+    if (facts && 'entries' in facts) return facts;
     const all = quirks.has('no-list-all') ? undefined : await attempt('LIST -a');
     // Some servers take "-a" for a name, and list nothing.
-    const listing =
-      all && all.entries.length + all.gaps.length > 0 ? all : await this.listWith('LIST', folder, caller);
+    const usable = all && 'entries' in all && all.entries.length + all.gaps.length > 0;
+    const listing = usable ? all : await this.listWith('LIST', folder, caller);
     if (listing.entries.length > 0) {
-      if (byFacts) quirks.add('no-mlsd');
-      if (listing !== all) quirks.add('no-list-all');
+      if (facts) quirks.add('no-mlsd');
+      if (!usable) quirks.add('no-list-all');
     }
+    // ProFTPD refuses MLSD in an unreadable folder, and then lists it as empty.
+    else if (facts && facts.code !== 'unsupported') throw facts;
     return listing;
   }
 
@@ -93,8 +96,8 @@ export class FtpSession implements Protocol.Session {
       );
     }
     const closing = next.value;
-    // vsftpd reports an unreadable folder, and Pure-FTPd a listing cut short, only in the words of a 226.
-    if (/failed to open/i.test(closing.message)) {
+    // vsftpd and Pure-FTPd report an unreadable folder, or a listing cut short, only in the words of a 226.
+    if (/failed to open|unable to read/i.test(closing.message)) {
       throw new TowlineError('permission-denied', `Cannot ${doing}. The server said ${quoteReply(closing)}`);
     }
     const clock = { now: Date.now(), timezone: this.control.site.timezone };

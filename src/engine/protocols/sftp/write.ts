@@ -1,5 +1,6 @@
 import type { Stats } from 'ssh2';
 import { hasCode, TowlineError } from '../../../errors/error.js';
+import { awaitedLater } from '../../../time/turns.js';
 import type { Caller, Chunks, WriteRequest } from '../session.js';
 import { describeSite } from '../site.js';
 import type { Channel, Request } from './channel.js';
@@ -35,6 +36,7 @@ class OpenFile {
   private readonly unanswered: { bytes: number; done: Promise<unknown> }[] = [];
   private sent = 0;
   private stored = 0;
+  private confirmed: Promise<void> = Promise.resolve();
   private closing: Promise<unknown> | undefined;
   overlapped = false;
 
@@ -62,7 +64,12 @@ class OpenFile {
         sftp.write(this.handle, chunk, from, bytes, position, answer),
       );
       this.overlapped ||= this.unanswered.length > 0;
-      this.unanswered.push({ bytes, done });
+      const total = this.sent + bytes;
+      // Answers may come in any order, and only an unbroken run of them counts as stored.
+      this.confirmed = awaitedLater(
+        Promise.all([this.confirmed, done]).then(() => request.onStored?.(total)),
+      );
+      this.unanswered.push({ bytes, done: this.confirmed });
       at += bytes;
       this.sent += bytes;
       await this.drainTo(channel.pipelining ? IN_FLIGHT : 0);
@@ -101,7 +108,6 @@ class OpenFile {
     for (let oldest; this.sent - this.stored > bytesInFlight && (oldest = this.unanswered.shift());) {
       await oldest.done;
       this.stored += oldest.bytes;
-      this.request.onStored?.(this.stored);
     }
   }
 

@@ -1,0 +1,201 @@
+// One suite for every kind of place.
+import { chmodSync, symlinkSync } from 'node:fs';
+import * as assert from 'uvu/assert';
+import { inside } from '#dist/engine/place.js';
+import { fingerprint, MIB, noise } from '../support/files.js';
+import { rigWith } from '../support/rig.js';
+import { failure, suite } from '../support/suite.js';
+
+const test = suite('conformance');
+const THEN = Date.UTC(2021, 2, 4, 5, 6, 7);
+const NAMES = [
+  ' leading',
+  'trailing ',
+  '-dash',
+  '#hash',
+  '100%',
+  '%41',
+  'star*',
+  'what?',
+  '[a]',
+  '"double"',
+  "it's",
+  'a;b',
+  'a -> b',
+  'ünïcödé',
+  '🚢',
+  '.hidden',
+  'x'.repeat(255),
+];
+
+/** What each lacks. */
+const PLACES = {
+  local: {},
+  vsftpd: {},
+  'vsftpd-tls': {},
+  'vsftpd-implicit': {},
+  'vsftpd-two-connections': {},
+  'vsftpd-slow': { large: 2 * MIB },
+  'vsftpd-bare': { noTimes: true },
+  proftpd: {},
+  'proftpd-tls': {},
+  'pure-ftpd': { refuses: ['trailing '] },
+  'pure-ftpd-tls': { refuses: ['trailing '] },
+  openssh: {},
+  'proftpd-sftp': {},
+  nginx: { readOnly: true },
+  'nginx-tls': { readOnly: true },
+};
+
+for (const [kind, { readOnly, noTimes, refuses = [], large = 20 * MIB + 1 }] of Object.entries(PLACES)) {
+  const check = (title, body, settings) =>
+    (kind === 'local' ? test : test.lab)(`${kind}: ${title}`, async (scene) =>
+      body(await rigWith(scene, kind === 'local' ? scene.folder('other') : kind, settings), scene),
+    );
+  const sizes = () =>
+    Object.fromEntries([0, 1, 32_768, 261_121, large].map((size) => [`${size}.bin`, noise(size)]));
+  const named = (names) => Object.fromEntries(names.map((name) => [name, name.slice(0, 20)]));
+
+  check(
+    'gives files of every size and name, with their times',
+    async ({ rig, local, remote, here, there }) => {
+      remote.write({ ...sizes(), ...named(NAMES) }, THEN);
+      await Promise.all(remote.names().map((name) => rig.send(there, name, here)));
+      assert.equal(local.tree(), remote.tree());
+      if (!noTimes) assert.is(local.stat('1.bin').mtimeMs, THEN);
+    },
+  );
+
+  check('tells a file from nothing', async ({ rig, remote, there }) => {
+    remote.write({ 'a.txt': 'abc' });
+    const { name, type, size } = await rig.job.stat(inside(there, 'a.txt'));
+    assert.equal({ name, type, size }, { name: 'a.txt', type: 'file', size: 3 });
+    assert.is(await rig.job.stat(inside(there, 'b.txt')), undefined);
+    assert.is(await rig.job.stat(inside(there, 'no/such/file')), undefined);
+  });
+
+  check('leaves the local file alone when a download fails', async ({ rig, local, here, there }) => {
+    local.write({ 'a.txt': 'precious' });
+    const entry = { name: 'a.txt', type: 'file', size: 3, modified: THEN, precision: 1000 };
+    const request = {
+      source: inside(there, 'a.txt'),
+      entry,
+      target: inside(here, 'a.txt'),
+      overwrite: 'always',
+      verify: 'size',
+    };
+    await failure(rig.job.transfer(request), 'not-found');
+    assert.equal(local.tree(), { 'a.txt': 'precious' });
+  });
+
+  if (readOnly) continue;
+
+  check(
+    'takes files of every size and name, with their times',
+    async ({ rig, local, remote, here, there }) => {
+      local.write(
+        { ...sizes(), ...named(NAMES.filter((name) => !refuses.includes(name))), 'a b/[c]/-d/e': 'deep' },
+        THEN,
+      );
+      await rig.sendAll(here, there);
+      assert.equal(remote.tree(), local.tree());
+      if (noTimes) return;
+      assert.is(remote.stat('1.bin').mtimeMs, THEN);
+      assert.equal(new Set(await rig.sendAll(here, there)), new Set(['unchanged']));
+      assert.equal(rig.said.warn, []);
+    },
+  );
+
+  for (const name of refuses) {
+    check(
+      `refuses the name "${name}", which the server would change`,
+      async ({ rig, local, remote, here, there }) => {
+        local.write({ [name]: 'x' });
+        await failure(rig.send(here, name, there), 'bad-name');
+        assert.equal(remote.names(), []);
+      },
+    );
+  }
+
+  check(
+    'lists every name, folders and links, and never takes a name for a mask',
+    async ({ rig, remote, there }) => {
+      remote.write({ ...named(NAMES.map((name) => `[a]/${name}`)), 'a/decoy': '', 'empty/': '' });
+      symlinkSync('a', remote.at('link'));
+      const { files, folders, gaps } = await rig.walk(there);
+      assert.equal(
+        [...files.keys()].sort(),
+        remote.names().filter((name) => name !== 'link'),
+      );
+      assert.equal([[...folders].sort(), gaps], [['[a]', 'a', 'empty'], []]);
+      assert.is((await rig.job.stat(inside(there, 'empty'))).type, 'directory');
+      assert.is((await rig.job.stat(inside(there, 'link'))).type, 'directory');
+    },
+  );
+
+  check('never takes a missing folder for an empty one', async ({ rig, there }) => {
+    const error = await rig.job.list(inside(there, 'missing')).catch((thrown) => thrown);
+    assert.ok(['not-found', 'refused'].includes(error.code), error.message);
+  });
+
+  check('replaces a file, verifies by hash, and deletes', async ({ rig, local, remote, here, there }) => {
+    remote.write({ 'a.bin': 'a longer old one'.repeat(99_999) });
+    local.write({ 'a.bin': noise(70_000) });
+    await rig.send(here, 'a.bin', there, { verify: 'hash' });
+    assert.equal(remote.tree(), { 'a.bin': fingerprint(noise(70_000)) });
+    await rig.job.remove(inside(there, 'a.bin'));
+    await rig.job.remove(inside(there, 'a.bin'));
+    assert.equal(remote.names(), []);
+  });
+
+  check('will not write a file over a folder', async ({ rig, local, remote, here, there }) => {
+    remote.write({ 'a/inner': 'kept' });
+    local.write({ a: 'file' });
+    await failure(rig.send(here, 'a', there), 'in-the-way');
+    assert.equal(remote.tree(), { 'a/inner': 'kept' });
+  });
+
+  check(
+    'copies and moves within itself over one connection',
+    async ({ rig, remote, there }) => {
+      const content = noise(1.5 * MIB);
+      remote.write({ 'from/a': content, 'from/b': 'b' });
+      await rig.sendAll(inside(there, 'from'), inside(there, 'copy'), { verify: 'hash' });
+      await rig.sendAll(inside(there, 'from'), inside(there, 'moved'), { move: true });
+      assert.equal(remote.tree(), {
+        'copy/a': fingerprint(content),
+        'copy/b': 'b',
+        'moved/a': fingerprint(content),
+        'moved/b': 'b',
+      });
+    },
+    { connections: 1 },
+  );
+
+  check(
+    'works one request at a time',
+    async ({ rig, local, remote, here, there }, scene) => {
+      local.write({ a: noise(600_000), 'b/c': 'c', d: '' });
+      await rig.sendAll(here, there);
+      await rig.sendAll(there, rig.place(scene.folder('back')));
+      assert.equal([remote.tree(), scene.folder('back').tree()], [local.tree(), local.tree()]);
+    },
+    { pipeline: false },
+  );
+
+  if (kind === 'local') continue;
+
+  check(
+    'reports an unreadable folder, and an unwritable one',
+    async ({ rig, local, remote, here, there }) => {
+      remote.write({ 'shut/secret': '', 'fixed/old': 'old' });
+      chmodSync(remote.at('shut'), 0o100);
+      chmodSync(remote.at('fixed'), 0o555);
+      assert.is((await rig.walk(there)).gaps.length, 1);
+      local.write({ 'fixed/new': 'new' });
+      await failure(rig.send(here, 'fixed/new', there), 'permission-denied');
+    },
+  );
+}
+
+test.run();

@@ -1,0 +1,161 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import * as assert from 'uvu/assert';
+import { limitAt } from '#dist/engine/bandwidth.js';
+import { inside } from '#dist/engine/place.js';
+import { Speedometer } from '#dist/engine/queue.js';
+import { MIB, noise } from '../support/files.js';
+import { ftpProxy, tcpProxy } from '../support/proxies.js';
+import { rigWith } from '../support/rig.js';
+import { failure, suite, until } from '../support/suite.js';
+
+const test = suite('queue');
+const several = (folder, amount, size = 10) =>
+  Object.fromEntries(Array.from({ length: amount }, (_, index) => [`${folder}/${index}`, noise(size)]));
+const counted = async (scene, kind) => tcpProxy(scene, await scene.remote(kind));
+
+test.lab('sites that share an account share its connections', async (scene) => {
+  const { rig, local, remote, here, there } = await rigWith(scene, await counted(scene, 'vsftpd'), {
+    connections: 2,
+  });
+  local.write({ ...several('a', 40), ...several('b', 40) });
+  const twin = rig.place(remote, { connections: 3 });
+  await Promise.all([
+    rig.sendAll(inside(here, 'a'), inside(there, 'a')),
+    rig.sendAll(inside(here, 'b'), inside(twin, 'b'), { job: rig.jobFor('other') }),
+  ]);
+  assert.equal([remote.tree(), remote.proxy.mostOpen], [local.tree(), 2]);
+});
+
+test.lab('the overall limit holds across sites, and each gets its turn', async (scene) => {
+  const { rig, local, here } = await rigWith(scene, scene.folder('unused'));
+  const remotes = [
+    await counted(scene, 'vsftpd'),
+    await counted(scene, 'vsftpd'),
+    await counted(scene, 'vsftpd'),
+  ];
+  rig.engine.configure({ connections: 2 });
+  local.write(several('a', 30));
+  let most = 0;
+  const timer = setInterval(() => (most = Math.max(most, rig.engine.broker.remoteLines().length)), 1);
+  await Promise.all(
+    remotes.map((remote, index) =>
+      rig.sendAll(here, rig.place(remote), { job: rig.jobFor(`rule ${index}`) }),
+    ),
+  ).finally(() => clearInterval(timer));
+  assert.equal(
+    [most, ...remotes.map((remote) => remote.tree())],
+    [2, local.tree(), local.tree(), local.tree()],
+  );
+});
+
+test.lab(
+  'copies between two servers in both directions at once finish on a single connection',
+  async (scene) => {
+    const { rig, remote, there } = await rigWith(scene, 'vsftpd', { connections: 1 });
+    const other = await scene.remote('openssh');
+    const yonder = rig.place(other, { connections: 1 });
+    remote.write(several('a', 3, 2 * MIB));
+    other.write(several('b', 3));
+    for (const connections of [12, 1]) {
+      rig.engine.configure({ connections });
+      const always = { overwrite: 'always' };
+      await Promise.all([
+        rig.sendAll(inside(there, 'a'), inside(yonder, 'a'), always),
+        rig.sendAll(inside(yonder, 'b'), inside(there, 'b'), always),
+      ]);
+      assert.equal(remote.tree(), other.tree());
+    }
+  },
+);
+
+async function orderOfStores(scene, priority) {
+  const { rig, local, remote, here, there } = await rigWith(
+    scene,
+    await ftpProxy(scene, await scene.remote('vsftpd')),
+    { connections: 1 },
+  );
+  local.write({ ...several('huge', 150), ...several('small', 20) });
+  const huge = rig.sendAll(inside(here, 'huge'), inside(there, 'huge'), { job: rig.jobFor('huge') });
+  const stores = () =>
+    remote.commands.filter((line) => line.startsWith('STOR')).map((line) => line.split('/')[2]);
+  await until(() => stores().length > 0);
+  await Promise.all([
+    huge,
+    rig.sendAll(inside(here, 'small'), inside(there, 'small'), { job: rig.jobFor('small', { priority }) }),
+  ]);
+  const order = stores();
+  return order.slice(order.indexOf('small'), order.lastIndexOf('small')).filter((owner) => owner === 'huge')
+    .length;
+}
+
+test.lab('a small job takes turns with a huge one, and a higher priority goes first', async (scene) => {
+  const between = await orderOfStores(scene, 0);
+  assert.ok(between >= 5 && between <= 45, `${between} files of the huge job came between`);
+  assert.ok((await orderOfStores(scene, 1)) <= 3);
+});
+
+test.lab('a transfer shows its progress, stands still while paused, and goes on', async (scene) => {
+  const { rig, local, remote, here, there } = await rigWith(scene, 'openssh', { bandwidth: '2MiB/s' });
+  local.write({ a: noise(4 * MIB) });
+  const sending = rig.send(here, 'a', there);
+  const transfer = await until(() => rig.engine.queue.transfers.find(({ bytes }) => bytes > 3 * MIB));
+  const { size, speed, timeLeft } = transfer.progress;
+  assert.ok(size === 4 * MIB && speed > 0 && timeLeft > 0 && transfer.state === 'running');
+  rig.engine.queue.pause();
+  const { bytes } = transfer;
+  await sleep(400);
+  assert.equal([transfer.state, transfer.bytes, remote.has('a')], ['paused', bytes, false]);
+  rig.engine.queue.resume();
+  assert.ok((await sending).bytes < 7 * MIB);
+  assert.equal(remote.tree(), local.tree());
+});
+
+for (const kind of ['vsftpd', 'openssh']) {
+  test.lab(`${kind}: a canceled transfer leaves nothing, and spares the others`, async (scene) => {
+    const { rig, local, remote, here, there } = await rigWith(scene, kind, { bandwidth: '2MiB/s' });
+    local.write({ a: noise(8 * MIB), b: noise(MIB) });
+    const [a, b] = [rig.send(here, 'a', there), rig.send(here, 'b', there)];
+    (
+      await until(() => rig.engine.queue.transfers.find(({ bytes, about }) => bytes > 0 && about.size > MIB))
+    ).cancel();
+    await Promise.all([failure(a, 'canceled'), b]);
+    assert.equal(remote.names(), ['b']);
+  });
+}
+
+test.lab('the overall bandwidth limit is shared by all sites', async (scene) => {
+  const { rig, local, here, there } = await rigWith(scene, 'openssh');
+  const yonder = rig.place(await scene.remote('vsftpd'));
+  rig.engine.configure({ connections: 12, bandwidth: [{ limit: 500_000 }] });
+  local.write({ a: noise(400_000) });
+  const started = performance.now();
+  await Promise.all([rig.send(here, 'a', there), rig.send(here, 'a', yonder)]);
+  // A lower bound only: a slow machine cannot break it.
+  assert.ok(performance.now() - started > 1500);
+});
+
+test('a limit applies by time of day and weekday, past midnight too', () => {
+  const windows = [
+    { limit: 1, from: 22 * 60, to: 6 * 60, days: [5], timezone: 'Europe/Berlin' },
+    { limit: 2, from: 8 * 60, to: 18 * 60, timezone: 'UTC' },
+  ];
+  const times = [
+    '2026-01-02T21:00Z',
+    '2026-01-03T04:59Z',
+    '2026-01-03T05:00Z',
+    '2026-01-03T21:30Z',
+    '2026-01-03T08:00Z',
+  ];
+  assert.equal(
+    times.map((time) => limitAt(windows, Date.parse(time))),
+    [1, 1, Infinity, Infinity, 2],
+  );
+});
+
+test('speed is that of the last seconds', () => {
+  const meter = new Speedometer();
+  for (let at = 0; at < 10_000; at += 100) meter.add(at < 5000 ? 9999 : 100, at);
+  assert.equal([meter.speed(10_000), meter.speed(20_000)], [1000, 0]);
+});
+
+test.run();

@@ -1,0 +1,152 @@
+import { truncateSync } from 'node:fs';
+import * as assert from 'uvu/assert';
+import { fingerprint, MIB, noise } from '../support/files.js';
+import { Project } from '../support/project.js';
+import { tcpProxy } from '../support/proxies.js';
+import { rigWith } from '../support/rig.js';
+import { failure, suite, until } from '../support/suite.js';
+
+const test = suite('resume');
+const SIZES = {
+  vsftpd: 6 * MIB,
+  proftpd: 6 * MIB,
+  openssh: 24 * MIB,
+  'proftpd-sftp': 24 * MIB,
+  nginx: 24 * MIB,
+};
+
+/** Sends one file slowly, and resolves when a third of it is stored. */
+async function underWay(scene, kind, up, size = SIZES[kind], settings = {}) {
+  const proxied = await tcpProxy(scene, await scene.remote(kind));
+  const { rig, local, remote, here, there } = await rigWith(scene, proxied, {
+    bandwidth: `${size / 1.5 / MIB}MiB/s`,
+    ...settings,
+  });
+  const [from, to] = up ? [local, remote] : [remote, local];
+  from.write({ a: noise(size) }, 1e12);
+  const sending = up ? rig.send(here, 'a', there) : rig.send(there, 'a', here);
+  sending.catch(() => undefined);
+  await until(() => to.partialBytes() > size * 0.35);
+  return { rig, from, to, sending, proxy: remote.proxy };
+}
+
+for (const kind of Object.keys(SIZES)) {
+  for (const up of kind === 'nginx' ? [false] : [true, false]) {
+    const title = `${kind}, ${up ? 'up' : 'down'}`;
+
+    // Over loopback, nginx has sent all of a range long before it can be cut.
+    if (kind !== 'nginx')
+      test.lab(`${title}: goes on after a lost connection`, async (scene) => {
+        const { rig, from, to, sending, proxy } = await underWay(scene, kind, up);
+        proxy.cut();
+        await sending;
+        assert.equal(to.tree(), from.tree());
+        assert.match(rig.said.inform.join(), /Resuming/);
+      });
+
+    if (kind.startsWith('proftpd')) continue;
+    test.lab(`${title}: goes on after a kill`, async (scene) => {
+      const [remote, local, size] = [await scene.remote(kind), scene.folder('local'), SIZES[kind]];
+      const project = new Project(scene, { sites: { far: remote.site() } });
+      const [from, to] = up ? [local, remote] : [remote, local];
+      const places = up ? [local.at('a'), 'far:'] : ['far:a', local.path];
+      from.write({ a: noise(size) });
+      const first = project.start('copy', ...places, '--bandwidth', `${size / 4 / MIB}MiB/s`);
+      await until(() => to.partialBytes() > size * 0.6);
+      await first.stop('SIGKILL');
+      assert.not.ok(to.has('a'));
+      const { bytes } = await project.json('copy', ...places);
+      assert.equal(to.tree(), from.tree());
+      assert.ok(bytes < size * 0.9, `${bytes} of ${size} bytes were sent again`);
+    });
+  }
+}
+
+test.lab('starts again if the source changed after the cut', async (scene) => {
+  const { rig, from, to, sending, proxy } = await underWay(scene, 'vsftpd', true);
+  proxy.cut();
+  from.write({ a: noise(SIZES.vsftpd, 'other') });
+  await sending;
+  assert.equal([to.tree(), rig.said.inform], [from.tree(), []]);
+});
+
+test.lab('sends a file again that changes while it is read', async (scene) => {
+  const { from, to, sending } = await underWay(scene, 'openssh', true, 3 * MIB);
+  from.write({ a: noise(3 * MIB, 'other') });
+  await sending;
+  assert.equal(to.tree(), from.tree());
+});
+
+test.lab('starts again where the server refuses to restart', async (scene) => {
+  const { from, to, sending, proxy } = await underWay(scene, 'proftpd-no-restart', true, 2 * MIB);
+  proxy.cut();
+  await sending;
+  assert.equal(to.tree(), from.tree());
+});
+
+test.lab('does not take a partial file with holes for complete because of its size', async (scene) => {
+  const { rig, from, to, sending } = await underWay(scene, 'openssh', true);
+  const [transfer] = rig.engine.queue.transfers;
+  transfer.pause();
+  truncateSync(to.at(to.names()[0]), SIZES.openssh);
+  transfer.resume();
+  await sending;
+  assert.equal(to.tree(), from.tree());
+});
+
+test.lab('sends the last `rollback` bytes again', async (scene) => {
+  const { rig, from, to, sending, proxy } = await underWay(scene, 'vsftpd', true, 6 * MIB, {
+    rollback: '1MiB',
+  });
+  proxy.cut();
+  await sending;
+  const stored = Number(rig.traced(/^< 213 \d{7}$/)[0].slice(6));
+  assert.equal([to.tree(), rig.traced(/^> REST/)], [from.tree(), [`> REST ${stored - MIB}`]]);
+});
+
+test.lab("removes our abandoned partial file after a day, and nobody else's", async (scene) => {
+  const { rig, to, sending, proxy } = await underWay(scene, 'vsftpd', true, 2 * MIB, { retry: 0 });
+  proxy.cut();
+  await failure(sending, 'connection-lost');
+  to.write({ '.b.0123456789ab.towline-part': 'theirs' });
+  const { site } = rig.place(to);
+  await rig.engine.sweep(() => site, rig.job.caller, Date.now() + 3_600_000);
+  assert.is(to.names().length, 2);
+  await rig.engine.sweep(() => site, rig.job.caller, Date.now() + 25 * 3_600_000);
+  assert.equal(to.names(), ['.b.0123456789ab.towline-part']);
+});
+
+for (const kind of ['vsftpd', 'proftpd', 'pure-ftpd', 'openssh', 'proftpd-sftp', 'local']) {
+  test.lab(`${kind}: a full disk fails at once, and the old file is intact`, async (scene) => {
+    const { rig, local, remote, here, there } = await rigWith(
+      scene,
+      kind === 'local' ? scene.folder('other') : kind,
+    );
+    scene.mountDisk(remote, '1m');
+    remote.write({ a: 'old' });
+    local.write({ a: noise(3 * MIB) });
+    await failure(rig.send(here, 'a', there), 'disk-full');
+    assert.equal([remote.tree(), rig.said.warn], [{ a: 'old' }, []]);
+  });
+}
+
+test.lab(
+  '`then: resume` adds to a file that is the start of its source, and replaces any other',
+  async (scene) => {
+    const { rig, local, remote, here, there } = await rigWith(scene, 'vsftpd');
+    const content = noise(200_000);
+    local.write({ a: content, b: content });
+    remote.write({ a: content.subarray(0, 150_000), b: noise(150_000, 'other') });
+    const overwrite = [{ size: 'smaller', then: 'resume' }];
+    const sent = [
+      await rig.send(here, 'a', there, { overwrite }),
+      await rig.send(here, 'b', there, { overwrite }),
+    ];
+    assert.equal(
+      [remote.tree(), sent.map(({ bytes }) => bytes)],
+      [{ a: fingerprint(content), b: fingerprint(content) }, [50_000, 200_000]],
+    );
+  },
+);
+
+test.run();

@@ -1,0 +1,91 @@
+// The engine in this process, with its real store, for tests that need no command.
+import { readFileSync } from 'node:fs';
+import { Filter } from '#dist/engine/filter.js';
+import { inside, localPlace } from '#dist/engine/place.js';
+import { parseRules } from '#dist/rules/load.js';
+import { Home } from '#dist/service/home.js';
+import { sharedController } from '#dist/time/abort.js';
+import { inParallel } from '#dist/time/turns.js';
+
+export class Rig {
+  /** What the engine has said. */
+  said = { trace: [], inform: [], warn: [] };
+  #sites = 0;
+
+  constructor(scene) {
+    this.home = new Home({ data: scene.folder('data').path });
+    this.engine = this.home.engine;
+    this.job = this.jobFor('test');
+    scene.after(() => this.home.close());
+  }
+
+  jobFor(owner, { priority = 0, signal = sharedController().signal } = {}) {
+    const listeners = Object.entries(this.said).map(([level, lines]) => [level, (line) => lines.push(line)]);
+    return this.engine.job({ owner, priority }, { signal, ...Object.fromEntries(listeners) });
+  }
+
+  /** A folder as the engine sees it. `settings` are a site's keys in a rule file. */
+  place(folder, settings) {
+    if (!folder.site) return localPlace(folder.path);
+    const name = `site${++this.#sites}`;
+    const text = JSON.stringify({
+      sites: { [name]: folder.site({ retry: { attempts: 3, delay: '250ms' }, ...settings }) },
+    });
+    const { ruleSet, problems } = parseRules('rules.yaml', Buffer.from(text), {
+      environment: {},
+      secrets: this.home.secrets,
+    });
+    if (problems.length > 0) throw new Error(problems[0].message);
+    const site = ruleSet.sites.byId(name);
+    return { site, path: site.root };
+  }
+
+  /** Sends one file from a place to a place. */
+  async send(from, name, to, { job = this.job, as = name, ...request } = {}) {
+    const source = inside(from, name);
+    const entry = await job.stat(source);
+    return job.transfer({
+      source,
+      entry,
+      target: inside(to, as),
+      overwrite: 'changed',
+      verify: 'size',
+      ...request,
+    });
+  }
+
+  walk(place, options) {
+    return this.job.walk(place, { filter: new Filter(), links: 'ignore', ...options });
+  }
+
+  /** Sends all files below a place, and resolves with the outcome of each. */
+  async sendAll(from, to, { job = this.job, ...request } = {}) {
+    const outcomes = [];
+    await inParallel((await this.walk(from)).files, 256, async ([name, entry]) => {
+      const places = { source: inside(from, name), target: inside(to, name) };
+      outcomes.push(
+        (await job.transfer({ ...places, entry, overwrite: 'changed', verify: 'size', ...request })).outcome,
+      );
+    });
+    return outcomes;
+  }
+
+  /** The lines of the transcript that match. */
+  traced(pattern) {
+    return this.said.trace.filter((line) => pattern.test(line));
+  }
+
+  async remembered() {
+    await this.home.close();
+    return Object.values(
+      JSON.parse(readFileSync(`${this.home.dataFolder}/servers.json`, 'utf8')).servers,
+    ).flatMap(Object.keys);
+  }
+}
+
+/** A rig, a local folder and a folder on a server, each also as a place. */
+export async function rigWith(scene, kindOrRemote, settings) {
+  const remote = typeof kindOrRemote === 'string' ? await scene.remote(kindOrRemote) : kindOrRemote;
+  const [rig, local] = [new Rig(scene), scene.folder('local')];
+  return { rig, local, remote, here: rig.place(local), there: rig.place(remote, settings) };
+}

@@ -1,0 +1,89 @@
+import { execFileSync } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
+import { mkdtempSync, realpathSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { inLab, USER } from '../lab/sandbox.js';
+import { startServer } from '../lab/servers.js';
+import { Folder } from './files.js';
+
+const sharedServers = new Map();
+
+export async function stopSharedServers() {
+  for (const server of sharedServers.values()) await (await server).stop();
+  sharedServers.clear();
+}
+
+/** A folder that a server serves. */
+export class Remote extends Folder {
+  constructor(server, name = randomBytes(5).toString('hex')) {
+    super(inLab(`root/${name}`), USER.id);
+    Object.assign(this, { server, name });
+  }
+
+  get url() {
+    const { scheme, host, port } = this.server;
+    return scheme.startsWith('http')
+      ? `${scheme}://${host}:${port}/${this.name}`
+      : `${scheme}://${USER.name}@${host}:${port}/~/${this.name}`;
+  }
+
+  /** As a rule file describes it. */
+  site(extra) {
+    const trust = { ca: inLab('tls.crt'), known_hosts: inLab('known_hosts') };
+    return { url: this.url, password: USER.password, ...trust, ...extra };
+  }
+
+  /** The same folder through a proxy or another server. */
+  through({ port, scheme = this.server.scheme }) {
+    return new Remote({ ...this.server, port, scheme }, this.name);
+  }
+}
+
+/** What one test has made. */
+export class Scene {
+  #cleanUps = [];
+  #root;
+
+  after(cleanUp) {
+    this.#cleanUps.push(cleanUp);
+  }
+
+  async clear() {
+    for (const cleanUp of this.#cleanUps.reverse()) await cleanUp();
+  }
+
+  folder(name = '') {
+    if (!this.#root) {
+      this.#root = new Folder(realpathSync(mkdtempSync(join(tmpdir(), 'towline-test-'))));
+      this.after(() => rmSync(this.#root.path, { recursive: true, force: true }));
+    }
+    return name === '' ? this.#root : this.#root.sub(name);
+  }
+
+  /** A new folder on a real server, which the tests of a file share. With `own` options, the test has one to itself. */
+  async remote(kind, own) {
+    if (!own && !sharedServers.has(kind)) sharedServers.set(kind, startServer(kind));
+    const remote = new Remote(await (own ? this.server(kind, own) : sharedServers.get(kind)));
+    this.after(() => rmSync(remote.path, { recursive: true, force: true }));
+    return remote;
+  }
+
+  async server(kind, options) {
+    const server = await startServer(kind, options);
+    this.after(server.stop);
+    return server;
+  }
+
+  /** Puts a small disk on a folder. Returns the way to take it off early. */
+  mountDisk(folder, size) {
+    execFileSync('mount', ['-t', 'tmpfs', '-o', `size=${size},mode=777`, 'tmpfs', folder.path]);
+    let mounted = true;
+    const unmount = () => {
+      if (mounted) execFileSync('umount', ['-l', folder.path]);
+      mounted = false;
+    };
+    this.after(unmount);
+    return unmount;
+  }
+}

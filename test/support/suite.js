@@ -1,0 +1,59 @@
+// uvu, with a scene for each test that is cleared away afterwards.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { suite as uvuSuite } from 'uvu';
+import * as assert from 'uvu/assert';
+import { LAB } from '../lab/sandbox.js';
+import { Scene, stopSharedServers } from './scene.js';
+
+const TEST_TIMEOUT_MS = Number(process.env.TEST_TIMEOUT_MS ?? 120_000);
+
+function inScene(body) {
+  return async () => {
+    const scene = new Scene();
+    let timer;
+    const timeout = new Promise(
+      (_, reject) => (timer = setTimeout(() => reject(new Error('The test timed out')), TEST_TIMEOUT_MS)),
+    );
+    try {
+      await Promise.race([body(scene), timeout]);
+    } finally {
+      clearTimeout(timer);
+      await scene.clear();
+    }
+  };
+}
+
+/** `test.lab` is for tests that need real servers or root. ONLY=words runs just the tests with those words. */
+export function suite(name) {
+  const inner = uvuSuite(name);
+  const test = (title, body) => title.includes(process.env.ONLY ?? '') && inner(title, inScene(body));
+  test.lab = (title, body) => (LAB ? test(title, body) : inner.skip(title));
+  test.run = () => {
+    inner.after(stopSharedServers);
+    inner.run();
+  };
+  return test;
+}
+
+/** Resolves with the first truthy result. The deadline only bounds a failing test. */
+export async function until(condition, what = String(condition)) {
+  for (const deadline = Date.now() + TEST_TIMEOUT_MS / 2; Date.now() < deadline; await sleep(20)) {
+    const result = await condition();
+    if (result) return result;
+  }
+  throw new Error(`Never came true: ${typeof what === 'function' ? what() : what}`);
+}
+
+/** Resolves with the error that `work` ends in, which must have this code. */
+export async function failure(work, code, pattern) {
+  const error = await work.then(
+    () => assert.unreachable(`Expected the error ${code}`),
+    (thrown) => thrown,
+  );
+  assert.is(error.code, code, `Expected ${code}, but got ${error.code}: ${error.message}`);
+  if (pattern) assert.match(error.message, pattern);
+  return error;
+}
+
+/** For fast-check: the same cases in every run. */
+export const SEEDED = { seed: 20261221, numRuns: 300 };
