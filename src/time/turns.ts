@@ -7,6 +7,10 @@ export class Turns {
     return this.callers === 0;
   }
 
+  get contended(): boolean {
+    return this.callers > 1;
+  }
+
   /** Resolves with the function that ends the turn. */
   async take(): Promise<() => void> {
     const previous = this.last;

@@ -150,7 +150,7 @@ test('a dry run tells what it would do, and changes nothing', async (scene) => {
   const before = project.folder.tree();
   assert.match(
     (await project.ok('run', 'send', '--dry-run')).stdout,
-    /Would copy a to far:a.*Would delete .*would transfer 3 files/s,
+    /Would copy a to \S+out\/a.*Would delete .*would transfer 3 files/s,
   );
   assert.match((await project.ok('copy', 'in', 'far:', '--dry-run')).stdout, 'Would copy 3 files');
   assert.equal(project.folder.tree(), before);

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import * as assert from 'uvu/assert';
-import { Store } from '#dist/store/store.js';
+import { openSqlite } from '#dist/store/sqlite.js';
 import { USER } from '../lab/sandbox.js';
 import { freePort } from '../lab/servers.js';
 import { MIB, noise } from '../support/files.js';
@@ -243,18 +243,11 @@ test.lab('no secret reaches a log, the store or an error, even if the server ech
 
 test('a database of a newer Towline, or a damaged one, is refused and left alone', async (scene) => {
   const project = new Project(scene);
-  const data = project.folder.sub('.towline');
-  await new Store(data.path).close();
-  const newer = readFileSync(data.at('towline.db'));
-  newer.writeUInt32BE(999, 60);
-  for (const [bytes, words] of [
-    [newer, 'written by a newer Towline'],
-    [noise(8192), 'Restore it from a backup'],
-  ]) {
-    data.write({ 'towline.db': bytes });
-    assert.match((await project.expect(1, 'runs')).stderr, words);
-    assert.ok(readFileSync(data.at('towline.db')).equals(bytes));
-  }
+  openSqlite(project.folder.sub('newer').at('towline.db')).exec('PRAGMA user_version = 999');
+  assert.match((await project.expect(1, 'runs', '--data', 'newer')).stderr, 'written by a newer Towline');
+  const damaged = project.folder.sub('damaged').write({ 'towline.db': noise(8192) });
+  assert.match((await project.expect(1, 'runs', '--data', 'damaged')).stderr, 'Restore it from a backup');
+  assert.ok(readFileSync(damaged.at('towline.db')).equals(noise(8192)));
 });
 
 test.run();

@@ -231,7 +231,7 @@ export class Broker {
   private lineFor(pool: Pool, weight: number, wanted: readonly Pool[], caller: Caller): Line | undefined {
     const usable = [...pool.lines].filter((line) => !line.draining && line.load + weight <= FULL_LOAD);
     const best = usable.sort((a, b) => a.load - b.load || Number(!a.session) - Number(!b.session))[0];
-    const crowded = !best || (best.load > 0 && best.load + weight > FULL_LOAD / 2);
+    const crowded = !best || (best.load > 0 && best.load + weight > FULL_LOAD / 3);
     if (crowded && pool.lines.size < pool.limit && (!pool.isRemote || this.makeRoom(pool, wanted, !best))) {
       return pool.open(caller);
     }

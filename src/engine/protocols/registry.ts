@@ -19,8 +19,8 @@ const local: Protocol = {
 };
 
 const ftp: Protocol = {
-  // Three small files share a connection: one is being renamed, one sent, one waits for its turn.
-  loads: { query: 1, small: 20, bulk: FULL_LOAD, relay: FULL_LOAD },
+  // Five small files share a connection, at the stages of renaming, checking, sending and waiting.
+  loads: { query: 1, small: 12, bulk: FULL_LOAD, relay: FULL_LOAD },
   abilities: (quirks) => unless(quirks, { write: true, ranges: false, lineEnd: '\r\n' }),
   connect: async (...args) => (await import('./ftp/connect.js')).connectFtp(...args),
 };

@@ -96,6 +96,7 @@ export type Quirk =
   | 'no-read-offset'
   | 'no-write-offset'
   | 'no-epsv'
+  | 'no-early-port'
   | 'no-mlsd'
   | 'no-size'
   | 'no-list-all';

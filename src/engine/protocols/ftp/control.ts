@@ -7,7 +7,7 @@ import type { Caller, Quirks } from '../session.js';
 import { describeSite, type Site } from '../site.js';
 import { Watchdog } from '../watchdog.js';
 import type { ControlContext } from './context.js';
-import { quoteReply, type Reply } from './replies.js';
+import { portIn, quoteReply, type Reply } from './replies.js';
 
 interface Pending {
   readonly command: string;
@@ -41,6 +41,8 @@ export class Control {
   private reserved: Promise<void> | undefined;
   private dataFlowing = false;
   private sentTogether = false;
+  /** Set while a command that followed an upload closely is unanswered, with a refusal that may be for either. */
+  private early: { refusal?: Reply } | undefined;
   private readonly failureListeners = new Set<(error: TowlineError) => void>();
   failure: TowlineError | undefined;
 
@@ -114,6 +116,13 @@ export class Control {
     return awaitedLater(reply);
   }
 
+  /** Asks for the next port before an upload has its closing reply. A busy server answers the two out of order. */
+  issueEarly(command: 'EPSV' | 'PASV', caller: Pick<Caller, 'trace'>): Promise<Reply> {
+    const reply = this.issue(command, caller);
+    this.early = {};
+    return reply;
+  }
+
   /** Settles when all commands sent so far have their replies. */
   async answered(): Promise<void> {
     await this.lastReply;
@@ -130,8 +139,12 @@ export class Control {
     return () => this.failureListeners.delete(listener);
   }
 
-  fail(error: TowlineError): void {
+  fail(cause: TowlineError): void {
     if (this.failure) return;
+    if (this.early) this.quirks.add('no-early-port');
+    const error = this.early
+      ? new TowlineError('fallback', `${cause.message}; waiting for each upload to end`)
+      : cause;
     this.failure = error;
     this.watchdog.stop();
     this.context.close();
@@ -175,6 +188,31 @@ export class Control {
       return this.fail(new TowlineError('connection-lost', message));
     }
     if (reply.code < 200) return head.onPreliminary?.();
+    if (this.early && head.command.startsWith('STOR')) this.sortOut(this.early, reply);
+    else {
+      this.early = undefined;
+      this.answer(reply);
+    }
+  }
+
+  /** A refusal that comes first is the upload's only if a port follows it. */
+  private sortOut(early: { refusal?: Reply }, reply: Reply): void {
+    const { refusal } = early;
+    const isPort = portIn(reply) !== undefined;
+    if (refusal) {
+      this.early = undefined;
+      for (const each of isPort ? [refusal, reply] : [reply, refusal]) this.answer(each);
+    } else if (isPort)
+      this.fail(
+        new TowlineError('protocol-error', `${describeSite(this.site)} opened a port during an upload`),
+      );
+    else if (reply.code >= 400) early.refusal = reply;
+    else this.answer(reply);
+  }
+
+  private answer(reply: Reply): void {
+    const head = this.pending[0];
+    if (!head) return;
     const verb = head.command.split(' ')[0] ?? '';
     if (reply.code < 400 && SUCCESS[verb]?.test(reply.message) === false) {
       const why = `answered ${verb} with ${quoteReply(reply)}`;

@@ -2,37 +2,19 @@ import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { connect as connectTls, createSecureContext, type SecureContext } from 'node:tls';
-import { hasCode, TowlineError } from '../../../errors/error.js';
+import { TowlineError } from '../../../errors/error.js';
 import { fromSystem } from '../../../errors/system.js';
-import { formatDuration } from '../../../text/format.js';
-import { onAbort } from '../../../time/abort.js';
-import { awaitedLater, Turns } from '../../../time/turns.js';
+import { Turns } from '../../../time/turns.js';
 import type { Caller, Chunks } from '../session.js';
 import { describeSite, hostAndPort } from '../site.js';
-import { Watchdog } from '../watchdog.js';
 import type { Control } from './control.js';
+import { DataTransfer, type Adopt, type DataCommand } from './data-transfer.js';
 import { isPositive, portIn, quoteReply, refusal, type Reply } from './replies.js';
 
-export interface DataCommand {
-  readonly command: string;
-  readonly path: string;
-  /** Completes "Cannot …". */
-  readonly doing: string;
-  /** A folder to enter first. Servers take the argument of LIST for a mask, so listings never have one. */
-  readonly folder?: string;
-  readonly offset?: number;
-  readonly text?: boolean;
-}
-
-type Adopt = (socket: Socket) => void;
-
-interface Dialler {
-  dial(adopt: Adopt): Promise<Socket>;
-  encrypt(plain: Socket, adopt: Adopt): Promise<Socket>;
-}
-
-/** How long a broken data connection waits for the control connection to tell why. */
-const EXPLANATION_MS = 3000;
+/** What TCP sends without waiting for an answer: ten segments (RFC 6928). */
+const ONE_FLIGHT = 14_000;
+/** For the server to finish a small file. ProFTPD and Pure-FTPd refuse a command that comes sooner. */
+const HEAD_START_MS = 1;
 
 /** Opens the data connections of one control connection, one at a time. */
 export class DataChannel {
@@ -41,6 +23,7 @@ export class DataChannel {
   private secureContext: SecureContext | undefined;
   /** Where a refused upload may have left bytes, which a server that keeps listening would take for the next. */
   private taintedPort: number | undefined;
+  private earlyPort: Promise<Reply> | undefined;
 
   constructor(
     private readonly control: Control,
@@ -73,7 +56,9 @@ export class DataChannel {
       socket.resume();
       const closed = new Promise((resolve) => socket.once('close', resolve));
       if (!this.control.pipelining) await transfer.watched(transfer.started);
+      let sent = 0;
       for await (const chunk of chunks) {
+        sent += chunk.length;
         await transfer.watched(
           new Promise<void>((resolve, reject) =>
             socket.write(chunk, (error) => (error ? reject(error) : resolve())),
@@ -81,7 +66,9 @@ export class DataChannel {
         );
       }
       socket.end();
-      await transfer.finish();
+      const asking =
+        sent <= ONE_FLIGHT ? setTimeout(() => this.askEarly(transfer, caller), HEAD_START_MS) : undefined;
+      await transfer.finish().finally(() => clearTimeout(asking));
       // Replying before the last byte has left means that the server gave up early.
       if (!socket.writableFinished) await transfer.watched(closed);
     } catch (error) {
@@ -90,6 +77,19 @@ export class DataChannel {
     } finally {
       await transfer.end();
     }
+  }
+
+  /** Saves the next file a round trip: the request reaches the server just after this file's last byte. */
+  private askEarly(transfer: DataTransfer, caller: Caller): void {
+    const { control } = this;
+    if (
+      !control.pipelining ||
+      control.quirks.has('no-early-port') ||
+      !this.turns.contended ||
+      transfer.replied
+    )
+      return;
+    this.earlyPort = control.issueEarly(control.quirks.has('no-epsv') ? 'PASV' : 'EPSV', caller);
   }
 
   private async passivePort(caller: Caller): Promise<number> {
@@ -117,8 +117,11 @@ export class DataChannel {
       for (const end of releases.reverse()) end();
     };
     try {
+      const asked = this.earlyPort;
+      this.earlyPort = undefined;
       caller.signal.throwIfAborted();
-      const port = await this.passivePort(caller);
+      const early = asked && portIn(await asked);
+      const port = early ?? (await this.passivePort(caller));
       if (port === this.taintedPort) {
         const error = new TowlineError(
           'fallback',
@@ -129,7 +132,7 @@ export class DataChannel {
       }
       this.taintedPort = undefined;
       // Lets the previous file's rename, which follows from these replies, go out ahead of this transfer.
-      await control.answered();
+      if (early === undefined) await control.answered();
       await nextTurn();
       releases.push(await control.reserve());
       await this.prepare(request, caller);
@@ -200,118 +203,5 @@ export class DataChannel {
         cure: "Someone may be intercepting the connection. Ask the server's administrator.",
       },
     );
-  }
-}
-
-/** One command with its data connection. It is over when both are. */
-class DataTransfer {
-  readonly connected: Promise<Socket>;
-  readonly started: Promise<void>;
-  accepted = false;
-  private readonly closing: Promise<Reply>;
-  private readonly sockets: Socket[] = [];
-  private readonly watchdog: Watchdog;
-  private readonly forget: (() => void)[];
-  private replied = false;
-  private broken: Error | undefined;
-  private onBroken: ((error: Error) => void) | undefined;
-
-  constructor(
-    private readonly control: Control,
-    private readonly request: DataCommand,
-    private readonly caller: Caller,
-    readonly port: number,
-    private readonly release: () => Promise<void>,
-    dialler: Dialler,
-  ) {
-    const { timeout } = control.site;
-    this.watchdog = new Watchdog(timeout, () =>
-      this.break(
-        new TowlineError('timeout', `Cannot ${request.doing}: no data moved for ${formatDuration(timeout)}`),
-      ),
-    );
-    control.setDataFlowing(true);
-    const adopt: Adopt = (socket) => this.sockets.push(socket.on('error', (error) => this.break(error)));
-    const dialled = dialler.dial(adopt);
-    this.connected = awaitedLater(this.watched(dialled.then((plain) => dialler.encrypt(plain, adopt))));
-    let start!: () => void;
-    this.started = new Promise((resolve) => (start = resolve));
-    this.closing = awaitedLater(this.command(dialled, start));
-    this.closing.catch((error: Error) => this.break(error));
-    this.forget = [
-      control.onFailure((error) => this.break(error)),
-      onAbort(caller.signal, (why) => this.break(why)),
-    ];
-  }
-
-  /** Waits for the data connection, but not past a stall, a refusal or a cancellation. */
-  watched<T>(work: Promise<T>): Promise<T> {
-    this.watchdog.wait();
-    return new Promise<T>((resolve, reject) => {
-      this.onBroken = reject;
-      work.then(resolve, reject);
-      if (this.broken) reject(this.broken);
-    }).finally(() => this.watchdog.rest());
-  }
-
-  async finish(): Promise<Reply> {
-    this.control.setDataFlowing(false);
-    return this.closing;
-  }
-
-  /** A socket error is only the symptom: the server's reply has the cause. */
-  async explain(error: unknown): Promise<unknown> {
-    if (error instanceof TowlineError) return error;
-    let timer: NodeJS.Timeout | undefined;
-    const silence = new Promise((resolve) => (timer = setTimeout(resolve, EXPLANATION_MS)));
-    const cause = await Promise.race([this.closing.catch((refused: unknown) => refused), silence]);
-    clearTimeout(timer);
-    if (cause instanceof TowlineError) return cause;
-    return new TowlineError('data-connection', fromSystem(error, this.request.doing).message, {
-      cause: error,
-    });
-  }
-
-  async end(): Promise<void> {
-    this.watchdog.stop();
-    for (const forget of this.forget) forget();
-    for (const socket of this.sockets) socket.destroy();
-    this.control.setDataFlowing(false);
-    // Servers disagree on how ABOR is answered, so a transfer cut short costs its connection.
-    if (!this.replied) this.control.fail(new TowlineError('connection-lost', 'The connection was given up'));
-    await this.release();
-  }
-
-  private break(error: Error): void {
-    this.broken ??= error;
-    this.onBroken?.(this.broken);
-  }
-
-  private async command(dialled: Promise<Socket>, start: () => void): Promise<Reply> {
-    const { control, request, caller } = this;
-    const entering =
-      request.folder === undefined ? undefined : control.issue(`CWD ${request.folder}`, caller);
-    const early = control.pipelining;
-    // Servers begin the TLS of a data connection only once they have the command.
-    if (!early) await Promise.all([Promise.race([dialled, this.connected]), entering]);
-    const reply = await control.issue(request.command, caller, () => {
-      this.accepted = true;
-      start();
-    });
-    this.replied = true;
-    start();
-    const entered = await entering;
-    if (entered && !isPositive(entered)) throw refusal(entered, request.doing, request.path);
-    if (isPositive(reply)) return reply;
-    if (early && !this.accepted && reply.code === 425) {
-      throw control.abandonPipelining('wants the data connection before the command');
-    }
-    const error = refusal(reply, request.doing, request.path);
-    // ProFTPD takes REST, and then refuses the transfer unless it is set up for restarts.
-    if (request.offset && !this.accepted && !hasCode(error, 'not-found', 'data-connection', 'disk-full')) {
-      control.quirks.add(request.command.startsWith('STOR') ? 'no-write-offset' : 'no-read-offset');
-      throw new TowlineError('fallback', `${describeSite(control.site)} cannot resume; starting again`);
-    }
-    throw error;
   }
 }

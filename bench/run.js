@@ -1,0 +1,47 @@
+// npm run bench [-- [--alone] WORDS…]: the cases whose names hold any of the words; --alone leaves out the peers.
+import { installTools } from '../test/lab/install.js';
+import { enterLab, furnishLab, LAB, labObstacle, makeFarSide } from '../test/lab/sandbox.js';
+import { Scene } from '../test/support/scene.js';
+import { CASES } from './cases.js';
+
+if (!LAB) {
+  const obstacle = labObstacle();
+  if (obstacle) {
+    console.error(`The benchmark needs root on Debian 12, with namespaces, but ${obstacle}.`);
+    process.exit(2);
+  }
+  installTools({ rclone: 'rclone', lftp: 'lftp', curl: 'curl', '/usr/bin/time': 'time' });
+  process.exit(enterLab(process.argv.slice(1), { ownNetwork: true }));
+}
+
+furnishLab();
+await makeFarSide(50);
+const words = process.argv.slice(2).filter((word) => word !== '--alone');
+const inSeconds = (seconds) => `${seconds.toFixed(2)} s`;
+
+console.log(
+  '| Work | Towline | Others | Ratio | Target | Peak memory | Holds |\n|---|---|---|---|---|---|---|',
+);
+for (const { name, ratio: target, memory, run } of CASES) {
+  if (words.length > 0 && !words.some((word) => name.includes(word))) continue;
+  const scene = new Scene();
+  try {
+    const { ours, rivals } = await run(scene, !process.argv.includes('--alone'));
+    const others = Object.entries(rivals).sort((a, b) => a[1] - b[1]);
+    const ratio = others[0] && others[0][1] / ours.seconds;
+    const holds = !(ratio < target) && !(ours.mebibytes > memory);
+    if (!holds) process.exitCode = 1;
+    const cells = [
+      name,
+      inSeconds(ours.seconds),
+      others.map(([rival, seconds]) => `${rival} ${inSeconds(seconds)}`).join(', '),
+      ratio ? `${ratio.toFixed(2)}x` : '',
+      [target && `${Number(target.toFixed(2))}x`, memory && `${memory} MiB`].filter(Boolean).join(', '),
+      `${Math.round(ours.mebibytes)} MiB`,
+      !holds ? 'no' : target && !ratio ? 'not compared' : 'yes',
+    ];
+    console.log(`| ${cells.join(' | ')} |`);
+  } finally {
+    await scene.clear();
+  }
+}

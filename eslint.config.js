@@ -1,0 +1,68 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import typescript from 'typescript-eslint';
+
+/** The folders of src/, from the bottom up. Each may import only from those before it. */
+const LAYERS = [
+  'text',
+  'errors',
+  'time',
+  'engine/protocols',
+  'engine',
+  'store',
+  'rules',
+  'actions',
+  'runs',
+  'triggers',
+  'service',
+  'server',
+  'cli',
+];
+
+function forbiddenFor(layer) {
+  const above = LAYERS.slice(LAYERS.indexOf(layer) + 1).join('|');
+  const patterns = [
+    { regex: `^(\\.\\./)+(${above})/`, message: `${layer} may import only from the layers below it.` },
+  ];
+  if (LAYERS.indexOf(layer) > LAYERS.indexOf('engine')) {
+    patterns.push({ regex: '/protocols/', message: 'Only the engine knows the protocols.' });
+  }
+  if (layer === 'triggers') patterns.push({ regex: '/actions/', message: 'A trigger knows no action.' });
+  return patterns;
+}
+
+const upwardsInto = (steps) => ({
+  regex: `^(\\.\\./){${steps}}(?!\\.\\./)`,
+  message: 'A protocol knows nothing of the engine above it.',
+});
+
+const restricted = (files, patterns) => ({
+  files: [files],
+  rules: { 'no-restricted-imports': ['error', { patterns }] },
+});
+
+export default defineConfig(
+  { ignores: ['dist', 'example'] },
+  js.configs.recommended,
+  {
+    languageOptions: { globals: globals.node },
+    rules: { eqeqeq: 'error', 'prefer-const': ['error', { destructuring: 'all' }] },
+  },
+  {
+    files: ['src/**/*.ts'],
+    extends: [typescript.configs.strictTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
+      '@typescript-eslint/no-confusing-void-expression': 'off',
+      'no-console': 'error',
+    },
+  },
+  ...LAYERS.filter((layer) => !layer.includes('/')).map((layer) =>
+    restricted(`src/${layer}/**`, forbiddenFor(layer)),
+  ),
+  restricted('src/engine/protocols/*', [...forbiddenFor('engine/protocols'), upwardsInto(1)]),
+  restricted('src/engine/protocols/*/*', [...forbiddenFor('engine/protocols'), upwardsInto(2)]),
+);

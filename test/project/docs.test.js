@@ -1,0 +1,76 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import Ajv from 'ajv';
+import { ESLint } from 'eslint';
+import * as assert from 'uvu/assert';
+import { parse } from 'yaml';
+import { Secrets } from '#dist/errors/secrets.js';
+import { parseRules } from '#dist/rules/load.js';
+import { VOCABULARY } from '#dist/service/vocabulary.js';
+import { generatedFiles } from '../../scripts/generated.js';
+import { REPOSITORY } from '../support/project.js';
+import { suite } from '../support/suite.js';
+
+const test = suite('docs and schema');
+const read = (path) => readFileSync(join(REPOSITORY, path), 'utf8');
+const PAGES = ['README.md', ...readdirSync(join(REPOSITORY, 'docs')).map((name) => `docs/${name}`)];
+const fitsSchema = new Ajv({ strict: false }).compile(JSON.parse(read('rules.schema.json')));
+
+test('the generated files are current', () => {
+  for (const [path, text] of Object.entries(generatedFiles()))
+    assert.ok(read(path) === text, `${path} is stale: npm run generate`);
+});
+
+test('every rule file in the docs passes `check` and the JSON Schema', () => {
+  const examples = PAGES.flatMap((path) =>
+    [...read(path).matchAll(/```yaml\n(.*?)```/gs)].map(([, text]) => text),
+  );
+  assert.ok(examples.length > 3);
+  for (const text of [read('rules.example.yaml'), ...examples]) {
+    const { problems } = parseRules('rules.yaml', Buffer.from(text), {
+      vocabulary: VOCABULARY,
+      environment: { PARTNER_PASSWORD: 'x' },
+      secrets: new Secrets(),
+    });
+    assert.equal(problems, [], text);
+    assert.ok(fitsSchema(parse(text)), `${text}${JSON.stringify(fitsSchema.errors)}`);
+  }
+});
+
+test('the JSON Schema refuses what `check` does', () => {
+  const steps = [
+    { uplaod: { to: 'a' } },
+    { upload: {} },
+    { upload: { to: 'a', overwrite: 'maybe' } },
+    { upload: { to: 'a' }, copy: { to: 'b' } },
+  ];
+  for (const step of steps) assert.not.ok(fitsSchema({ rules: { r: { do: [step] } } }), JSON.stringify(step));
+});
+
+test('links between the pages lead somewhere', () => {
+  for (const path of PAGES) {
+    for (const [, target] of read(path).matchAll(/\]\(([^):#]+)[#)]/g))
+      assert.ok(existsSync(join(REPOSITORY, dirname(path), target)), `${path}: ${target}`);
+  }
+});
+
+test('lint holds imports to one direction', async () => {
+  const eslint = new ESLint({ cwd: REPOSITORY });
+  const imports = [
+    ['src/engine/a.js', '../rules/rule.js', 1],
+    ['src/engine/protocols/a.js', '../queue.js', 1],
+    ['src/engine/protocols/ftp/a.js', '../../queue.js', 1],
+    ['src/actions/a.js', '../engine/protocols/local.js', 1],
+    ['src/triggers/a.js', '../actions/copy.js', 1],
+    ['src/actions/a.js', '../engine/engine.js', 0],
+  ];
+  for (const [filePath, target, errors] of imports) {
+    assert.is(
+      (await eslint.lintText(`import '${target}';`, { filePath }))[0].errorCount,
+      errors,
+      `${filePath} imports ${target}`,
+    );
+  }
+});
+
+test.run();

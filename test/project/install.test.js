@@ -1,0 +1,63 @@
+import { execFile } from 'node:child_process';
+import { cpSync, existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
+import * as assert from 'uvu/assert';
+import { REPOSITORY } from '../support/project.js';
+import { suite } from '../support/suite.js';
+
+const test = suite('installing');
+// `npm test` hands its own settings down, among them the folder to install into.
+const env = Object.fromEntries(
+  Object.entries(process.env).filter(
+    ([name]) => !/^npm_(package|lifecycle|config_(local_|global_)?prefix)/.test(name),
+  ),
+);
+const run = async (cwd, command, ...args) =>
+  (await promisify(execFile)(command, args, { cwd, env })).stdout.trim();
+
+async function installAndRun(scene, source) {
+  const [prefix, work] = [scene.folder('prefix'), scene.folder('work')];
+  await run(
+    prefix.path,
+    'npm',
+    'install',
+    '--prefix',
+    '.',
+    '--prefer-offline',
+    '--no-audit',
+    '--no-fund',
+    source,
+  );
+  const towline = prefix.at('node_modules/.bin/towline');
+  await run(work.path, towline, 'init');
+  work.write({ 'outbox/a': 'installed' });
+  await run(work.path, towline, 'run', 'send-outbox');
+  assert.is(work.text('server/inbox/a'), 'installed');
+}
+
+test('from `npm pack`', async (scene) => {
+  const { path } = scene.folder('packed');
+  await installAndRun(
+    scene,
+    join(path, await run(REPOSITORY, 'npm', 'pack', '--silent', '--pack-destination', path)),
+  );
+});
+
+test('from a git URL', async (scene) => {
+  const { path } = scene.folder('clone');
+  const names = (
+    await run(REPOSITORY, 'git', 'ls-files', '--cached', '--others', '--exclude-standard')
+  ).split('\n');
+  for (const name of names.filter((each) => existsSync(join(REPOSITORY, each))))
+    cpSync(join(REPOSITORY, name), join(path, name));
+  await run(
+    path,
+    'sh',
+    '-c',
+    'git init -q && git add . && git -c user.name=test -c user.email=test@example.com commit -qm test',
+  );
+  await installAndRun(scene, `git+file://${path}`);
+});
+
+test.run();
