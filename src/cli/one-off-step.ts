@@ -55,6 +55,7 @@ export async function performOneOff(
     },
   };
 
+  if (!dryRun) home.preloadStore();
   let error: TowlineError | undefined;
   try {
     await terminal.withProgress(home.engine.queue, () => work(step));

@@ -12,6 +12,8 @@ import { shellWord } from '../text/format.js';
 
 export const DEFAULT_RULE_FILE = 'rules.yaml';
 
+const PRELOAD_MS = 200;
+
 export interface HomeOptions {
   readonly file?: string;
   readonly data?: string;
@@ -58,6 +60,11 @@ export class Home {
 
   store(): Promise<Store> {
     return (this.opened ??= import('../store/store.js').then(({ Store }) => new Store(this.dataFolder)));
+  }
+
+  /** Loads the store's code while a command waits for the network, in case a large file needs it. */
+  preloadStore(): void {
+    setTimeout(() => void import('../store/store.js'), PRELOAD_MS).unref();
   }
 
   /** The store, without making one. */

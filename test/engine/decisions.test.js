@@ -103,7 +103,7 @@ test('what is done and what is missing cover a file exactly once', () => {
   fc.assert(
     fc.property(ranges, fc.integer({ min: 1, max: 30 }), (given, pieceSize) => {
       const done = merged(given);
-      const missing = missingPieces(done, 100, pieceSize);
+      const missing = missingPieces(done, 100, () => pieceSize);
       assert.equal(
         [merged([...done, ...missing]), totalLength(done) + totalLength(missing)],
         [[[0, 100]], 100],

@@ -60,14 +60,12 @@ test.lab('a host key counts only if it is known, pinned or hashed in known_hosts
   const [right, wrong] = ['host_key.pub', 'other_host_key.pub'].map((name) =>
     readFileSync(inLab(name), 'utf8'),
   );
-  const files = scene
-    .folder()
-    .write({
-      none: '',
-      other: `[127.0.0.1]:${port} ${wrong}`,
-      hashed: `[127.0.0.1]:${port} ${right}`,
-      revoked: `* ${right}@revoked * ${right}`,
-    });
+  const files = scene.folder().write({
+    none: '',
+    other: `[127.0.0.1]:${port} ${wrong}`,
+    hashed: `[127.0.0.1]:${port} ${right}`,
+    revoked: `* ${right}@revoked * ${right}`,
+  });
   execFileSync('ssh-keygen', ['-H', '-f', files.at('hashed')], { stdio: 'ignore' });
   const by = (name, more) => logIn(scene, 'openssh', { known_hosts: files.at(name), ...more });
   await failure(by('none'), 'host-key-unknown', /ssh-ed25519 SHA256:/);
@@ -77,7 +75,7 @@ test.lab('a host key counts only if it is known, pinned or hashed in known_hosts
   assert.equal([await by('hashed'), await by('none', { host_key: right })], ['directory', 'directory']);
 });
 
-test.lab('ssh2 still tells the limits and extensions under the names that we read', async (scene) => {
+test.lab('ssh2 still has the internals that we use, and a closed channel answers', async (scene) => {
   const { rig, there } = await rigWith(scene, 'openssh');
   const nothing = () => undefined;
   const around = {
@@ -89,9 +87,11 @@ test.lab('ssh2 still tells the limits and extensions under the names that we rea
   const session = await connectSftp(there.site, around, rig.job.caller);
   const { channel } = session;
   assert.equal(
-    [channel.largestRead, channel.largestWrite, channel.offers('posix-rename@openssh.com')],
-    [261_120, 261_120, true],
+    [channel.largest, channel.offers('posix-rename@openssh.com')],
+    [{ read: 261_120, write: 261_120 }, true],
   );
+  assert.type(channel.sftp._protocol.channelWindowAdjust, 'function');
+  assert.is(channel.sftp.outgoing.id, 0);
   await session.close();
   await failure(session.stat('.', rig.job.caller), 'connection-lost');
 });

@@ -36,6 +36,10 @@ export class Access {
     return site.scheme === 'local' ? Infinity : Math.min(this.broker.pool(site).limit, this.broker.limit);
   }
 
+  warm(site: Site): void {
+    this.broker.warm(site, this.caller);
+  }
+
   sameAccount(a: Site, b: Site): boolean {
     return this.broker.pool(a) === this.broker.pool(b);
   }

@@ -93,6 +93,19 @@ export class Broker {
     }
   }
 
+  /** Opens the connections that a large file is about to want, as far as there is room. */
+  warm(site: Site, caller: Caller): void {
+    const pool = this.pool(site);
+    while (
+      pool.isRemote &&
+      !pool.recentFailure &&
+      pool.lines.size < pool.limit &&
+      this.remoteLines().length < this.limit
+    ) {
+      pool.addLoad(pool.open(caller), 0);
+    }
+  }
+
   async close(): Promise<void> {
     await Promise.all(this.remoteLines().map((line) => line.pool.close(line)));
   }

@@ -8,6 +8,8 @@ import type { Caller, Chunks, Entry, Listing, ReadRequest, Session, WriteRequest
 
 /** The most that OpenSSH takes in one write request, so that a chunk need not be split. */
 const CHUNK = 255 * 1024;
+/** Each read is a trip to another thread, so a file of this size is read four chunks at a time. */
+const LONG_FILE = 16 * 1024 * 1024;
 /** A large file is flushed while it is written, which leaves little for the flush at its end. */
 const FLUSH_BYTES = 8 * 1024 * 1024;
 const FLUSH_MS = 1000;
@@ -74,7 +76,8 @@ export class LocalSession implements Session {
 
   async *read(path: string, { start, end = Infinity, expected }: ReadRequest): AsyncIterable<Buffer> {
     const file = await attempt(`read ${path}`, fs.open(path, 'r'));
-    const length = Math.min(CHUNK, Math.max((expected?.size ?? CHUNK) - start, 4096));
+    const size = expected?.size ?? CHUNK;
+    const length = Math.min(size >= LONG_FILE ? 4 * CHUNK : CHUNK, Math.max(size - start, 4096));
     const readInto = (buffer: Buffer, position: number): Promise<{ bytesRead: number }> =>
       awaitedLater(attempt(`read ${path}`, file.read(buffer, 0, Math.min(length, end - position), position)));
     let [filling, spare] = [Buffer.allocUnsafe(length), Buffer.allocUnsafe(length)];

@@ -13,26 +13,26 @@ function unless(quirks: Quirks, able: Omit<Abilities, 'readOffset' | 'writeOffse
 // The clients are loaded on first use, to keep commands quick to start.
 
 const local: Protocol = {
-  loads: { query: 1, small: 1, bulk: 8, relay: 1 },
+  loads: { query: 1, small: 1, medium: 2, bulk: 8, relay: 1 },
   abilities: (quirks) => unless(quirks, { write: true, ranges: true, lineEnd: EOL }),
   connect: () => Promise.resolve(new LocalSession()),
 };
 
 const ftp: Protocol = {
   // Five small files share a connection, at the stages of renaming, checking, sending and waiting.
-  loads: { query: 1, small: 12, bulk: FULL_LOAD, relay: FULL_LOAD },
+  loads: { query: 1, small: 12, medium: 20, bulk: FULL_LOAD, relay: FULL_LOAD },
   abilities: (quirks) => unless(quirks, { write: true, ranges: false, lineEnd: '\r\n' }),
   connect: async (...args) => (await import('./ftp/connect.js')).connectFtp(...args),
 };
 
 const sftp: Protocol = {
-  loads: { query: 1, small: 1, bulk: 20, relay: 4 },
+  loads: { query: 1, small: 1, medium: 6, bulk: 20, relay: 4 },
   abilities: (quirks) => unless(quirks, { write: true, ranges: true, lineEnd: '\n' }),
   connect: async (...args) => (await import('./sftp/connect.js')).connectSftp(...args),
 };
 
 const http: Protocol = {
-  loads: { query: FULL_LOAD, small: FULL_LOAD, bulk: FULL_LOAD, relay: FULL_LOAD },
+  loads: { query: FULL_LOAD, small: FULL_LOAD, medium: FULL_LOAD, bulk: FULL_LOAD, relay: FULL_LOAD },
   abilities: (quirks) => unless(quirks, { write: false, ranges: true, versionedReads: true, lineEnd: '\n' }),
   connect: async (site, surroundings) =>
     new (await import('./http/session.js')).HttpSession(site, surroundings),

@@ -128,8 +128,8 @@ export interface Abilities {
 
 export const FULL_LOAD = 64;
 
-/** A kind of work: a short question, a small file, a large one, or one end of a copy between two servers. */
-export type Load = 'query' | 'small' | 'bulk' | 'relay';
+/** A kind of work: a short question, a file by its size, or one end of a copy between two servers. */
+export type Load = 'query' | 'small' | 'medium' | 'bulk' | 'relay';
 
 export interface Protocol {
   /** How much of a connection, out of FULL_LOAD, each kind of work takes. */

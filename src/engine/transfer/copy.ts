@@ -6,7 +6,7 @@ import { throttled, type Throttle } from '../bandwidth.js';
 import { describePlace, describeSite, isLocal, type Entry } from '../place.js';
 import type { Access } from '../pools/access.js';
 import { CANNOT_PAIR } from '../pools/broker.js';
-import type { Caller, Readable, Session, WriteRequest } from '../protocols/session.js';
+import type { Caller, Load, Readable, Session, WriteRequest } from '../protocols/session.js';
 import type { Transfer } from '../queue.js';
 import { sameContent } from './digest.js';
 import { withLineEnds } from './line-ends.js';
@@ -18,9 +18,14 @@ import { Spool } from './spool.js';
 const MIB = 1024 * 1024;
 /** From this size on, a file is resumed after a cut, and has a connection to itself where that matters. */
 export const LARGE_FILE = MIB;
-const SPLIT_FROM = 16 * MIB;
+export const SPLIT_FROM = 16 * MIB;
 const FIRST_PIECE = 32 * 1024;
 const CHECKPOINT_MS = 500;
+
+/** Larger files hold more memory, so fewer of them are under way at once. */
+function loadFor(size: number): Load {
+  return size >= LARGE_FILE ? 'bulk' : size >= MIB / 16 ? 'medium' : 'small';
+}
 
 export interface CopyJob {
   readonly request: TransferRequest;
@@ -56,7 +61,7 @@ export class Copy {
     const { source, target } = request;
     const split = this.splitWidth();
     if (split > 1) await this.sendPieces(entry.size ?? 0, split);
-    const load = split <= 1 && (entry.size ?? Infinity) >= LARGE_FILE ? 'bulk' : 'small';
+    const load = split > 1 ? 'small' : loadFor(entry.size ?? Infinity);
     const complete = async (from: Readable, to: Session): Promise<void> => {
       await noted;
       if (split > 1) await this.closePieces(from, to);
@@ -128,8 +133,9 @@ export class Copy {
     const { request, partial, noted } = this.job;
     const fresh = unbrokenLength(this.done) === 0;
     this.begin(fresh ? [] : this.done);
-    // Several pieces for each connection even out their speeds, and let other work in between.
-    const pieceSize = Math.min(64, Math.max(4, Math.ceil(size / MIB / (width * 4)))) * MIB;
+    // Pieces let other work in between, and shrink towards the end so that all connections finish together.
+    const pieceSize = (left: number): number =>
+      Math.min(64, Math.max(2, Math.ceil(left / MIB / (width * 6)))) * MIB;
     const pieces = missingPieces(fresh ? [[0, FIRST_PIECE]] : this.done, size, pieceSize);
     let created = fresh ? undefined : noted;
 

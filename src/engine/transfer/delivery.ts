@@ -6,7 +6,7 @@ import { describePlace, isLocal, parentOf, placeKey, type Entry, type Place } fr
 import type { Access } from '../pools/access.js';
 import type { Session } from '../protocols/session.js';
 import type { Transfer } from '../queue.js';
-import { Copy, LARGE_FILE } from './copy.js';
+import { Copy, LARGE_FILE, SPLIT_FROM } from './copy.js';
 import { chooseDestination, refuseSelfCopy, type Destination } from './destination.js';
 import { hasLanded, land } from './landing.js';
 import {
@@ -58,6 +58,10 @@ export class Delivery {
   private async persevere(base: Access): Promise<TransferResult> {
     const { request, transfer } = this;
     const { source, target } = request;
+    const sites = [source.site, target.site];
+    const splits =
+      (request.entry.size ?? 0) >= SPLIT_FROM && sites.every((site) => base.abilities(site).ranges);
+    if (splits && !request.dryRun) for (const site of sites) base.warm(site);
     if (!request.dryRun) this.partial = this.inherited = await this.tools.journal.take(placeKey(target));
     try {
       return await transfer.drive((signal) => {

@@ -26,13 +26,17 @@ export function rolledBack(done: readonly Range[], rollback: number): Range[] {
   return merged(done.map(([start, end]) => [start, end - rollback]));
 }
 
-/** What is still missing of a file, in pieces of at most `pieceSize`. */
-export function missingPieces(done: readonly Range[], size: number, pieceSize: number): Range[] {
+/** What is still missing of a file, in pieces whose size depends on how much of the file follows. */
+export function missingPieces(
+  done: readonly Range[],
+  size: number,
+  pieceSize: (left: number) => number,
+): Range[] {
   const pieces: Range[] = [];
   let at = 0;
   for (const [start, end] of [...done, [size, size] as const]) {
     const gapEnd = Math.min(start, size);
-    for (; at < gapEnd; at += pieceSize) pieces.push([at, Math.min(at + pieceSize, gapEnd)]);
+    while (at < gapEnd) pieces.push([at, (at = Math.min(at + pieceSize(size - at), gapEnd))]);
     at = end;
   }
   return pieces;

@@ -7,19 +7,13 @@ import { awaitedLater, Turns } from '../../../time/turns.js';
 import type { Caller, Quirks } from '../session.js';
 import { describeSite, type Site } from '../site.js';
 import { Watchdog } from '../watchdog.js';
+import { largestRequests, offers, widenWindow } from './internals.js';
+import { Window } from './window.js';
 
 export type Request<T> = (sftp: SFTPWrapper, done: (error?: Error | null, result?: T) => void) => void;
 
-/** What ssh2 learns from the server but does not publish. A test pins these names. */
-interface Negotiated {
-  _maxReadLen?: number;
-  _maxWriteLen?: number;
-  _extensions?: Record<string, string>;
-}
-
-/** Every server must take packets of 34,000 bytes (draft-ietf-secsh-filexfer-02, 3). */
-const SAFE_REQUEST = 31_952;
-const LARGEST_REQUEST = 255 * 1024;
+/** What we have asked for bounds our memory, so the server need not wait for more leave to send it. */
+const EXTRA_WINDOW = 30 * 1024 * 1024;
 const END_OF_FILE = 1;
 
 const STATUS: Record<number, readonly [ErrorCode, string]> = {
@@ -39,7 +33,9 @@ export class Channel {
   private readonly pending = new Set<(error: Error) => void>();
   private readonly lockstep = new Turns();
   private readonly watchdog: Watchdog;
-  private readonly negotiated: Negotiated;
+  readonly largest: { read: number; write: number };
+  readonly reads = new Window();
+  readonly writes = new Window();
   failure: TowlineError | undefined;
 
   constructor(
@@ -48,7 +44,8 @@ export class Channel {
     readonly site: Site,
     readonly quirks: Quirks,
   ) {
-    this.negotiated = sftp as Negotiated;
+    this.largest = largestRequests(sftp);
+    if (this.pipelining) widenWindow(sftp, EXTRA_WINDOW);
     const who = describeSite(site);
     this.watchdog = new Watchdog(site.timeout, () =>
       this.fail(new TowlineError('timeout', `${who} did not answer for ${formatDuration(site.timeout)}`)),
@@ -65,17 +62,8 @@ export class Channel {
     return this.site.pipeline && !this.quirks.has('no-pipeline');
   }
 
-  /** ssh2 would split a larger request, and send the parts one round trip apart. */
-  get largestRead(): number {
-    return Math.min(this.negotiated._maxReadLen ?? SAFE_REQUEST, LARGEST_REQUEST);
-  }
-
-  get largestWrite(): number {
-    return Math.min(this.negotiated._maxWriteLen ?? SAFE_REQUEST, LARGEST_REQUEST);
-  }
-
   offers(extension: string): boolean {
-    return this.negotiated._extensions?.[extension] !== undefined;
+    return offers(this.sftp, extension);
   }
 
   /** Sends a request now, or in its turn if the server takes one at a time. End of file gives undefined. */

@@ -1,3 +1,4 @@
+import { connect, type Socket } from 'node:net';
 import ssh2, { type Client, type ConnectConfig, type SFTPWrapper } from 'ssh2';
 import { TowlineError } from '../../../errors/error.js';
 import { fromSystem } from '../../../errors/system.js';
@@ -11,6 +12,20 @@ import { Login } from './login.js';
 import { SftpSession } from './session.js';
 
 type SshError = Error & { level?: string };
+
+/** ssh2 writes each packet of 32 KiB by itself. Sent together, they cost one system call. */
+function batchingSocket({ host, port }: Site): Socket {
+  const socket = connect({ host, port });
+  const write = socket.write.bind(socket);
+  socket.write = (data: Uint8Array): boolean => {
+    if (socket.writableCorked === 0) {
+      socket.cork();
+      process.nextTick(() => socket.uncork());
+    }
+    return write(data);
+  };
+  return socket;
+}
 
 function explain(error: SshError, site: Site, login: Login): TowlineError {
   const doing = `connect to ${describeSite(site)}`;
@@ -40,8 +55,7 @@ async function open(client: Client, site: Site, around: Surroundings, caller: Ca
     cleanUps.push(() => clearTimeout(timer), onAbort(caller.signal, reject));
 
     const config: ConnectConfig = {
-      host: site.host,
-      port: site.port,
+      sock: batchingSocket(site),
       username: login.username,
       readyTimeout: 0,
       algorithms: { serverHostKey: judge.algorithms },

@@ -1,10 +1,11 @@
 import { hasCode, TowlineError } from '../../../errors/error.js';
+import { awaitedLater } from '../../../time/turns.js';
 import type { Caller, ReadRequest } from '../session.js';
 import { describeSite } from '../site.js';
 import type { Channel } from './channel.js';
 
-/** An SSH channel's window is 2 MiB, so asking for much more gains nothing. */
-const READ_AHEAD = 2.25 * 1024 * 1024;
+/** For each file or range: 60 MB/s at 50 ms. */
+const READ_AHEAD = 3 * 1024 * 1024;
 const SMALLEST_READ = 4096;
 
 interface Asked {
@@ -26,17 +27,23 @@ export async function* readFile(
   const expectedEnd = request.expected?.size ?? 0;
   const asked: Asked[] = [];
   const spare: Buffer[] = [];
-  let largest = channel.largestRead;
+  let largest = channel.largest.read;
   let next = request.start;
   let overlapped = false;
+  let closed = false;
 
   const ask = (position: number, length: number): Asked => {
     const buffer =
       (length === largest ? spare.pop() : undefined)?.subarray(0, length) ?? Buffer.allocUnsafe(length);
-    const bytes = channel.call<number>(doing, (sftp, done) =>
-      sftp.read(handle, buffer, 0, length, position, done),
-    );
-    return { position, buffer, bytes };
+    const bytes = channel.reads
+      .enter(length)
+      .then((leave) =>
+        (closed
+          ? Promise.resolve(0)
+          : channel.call<number>(doing, (sftp, done) => sftp.read(handle, buffer, 0, length, position, done))
+        ).finally(leave),
+      );
+    return { position, buffer, bytes: awaitedLater(bytes) };
   };
   const askAhead = (position: number): void => {
     // The request at the expected end should find nothing; past it, the file is longer than reported.
@@ -79,6 +86,7 @@ export async function* readFile(
       `${describeSite(channel.site)} refuses parallel reads; sending one request at a time`,
     );
   } finally {
+    closed = true;
     const closing = channel.call(`close ${path}`, (sftp, done) => sftp.close(handle, done));
     if (!channel.pipelining) await closing.catch(() => undefined);
   }

@@ -1,13 +1,13 @@
 import type { Stats } from 'ssh2';
 import { hasCode, TowlineError } from '../../../errors/error.js';
 import { awaitedLater } from '../../../time/turns.js';
+import { parentPath } from '../paths.js';
 import type { Caller, Chunks, WriteRequest } from '../session.js';
 import { describeSite } from '../site.js';
 import type { Channel, Request } from './channel.js';
-import { parentPath } from '../paths.js';
 
-/** A little over the server's window of 2 MiB, so that it never runs dry. */
-const IN_FLIGHT = 2.25 * 1024 * 1024;
+/** For each file or range. The channel's window usually allows less. */
+const IN_FLIGHT = 4 * 1024 * 1024;
 const WRITE = 0x02;
 const CREATE_EMPTY = WRITE | 0x08 | 0x10;
 
@@ -55,14 +55,13 @@ class OpenFile {
   async write(chunk: Buffer): Promise<void> {
     const { channel, request } = this;
     for (let at = 0; at < chunk.length;) {
-      const [from, bytes, position] = [
-        at,
-        Math.min(chunk.length - at, channel.largestWrite),
-        request.offset + this.sent,
-      ];
+      const data = chunk.subarray(at, at + channel.largest.write);
+      const [bytes, position] = [data.length, request.offset + this.sent];
+      const leave = await channel.writes.enter(bytes);
       const done = channel.call<unknown>(`write ${this.path}`, (sftp, answer) =>
-        sftp.write(this.handle, chunk, from, bytes, position, answer),
+        sftp.write(this.handle, data, 0, bytes, position, answer),
       );
+      done.then(leave, leave);
       this.overlapped ||= this.unanswered.length > 0;
       const total = this.sent + bytes;
       // Answers may come in any order, and only an unbroken run of them counts as stored.
