@@ -11,6 +11,7 @@ export async function timed(command, cwd) {
   const started = performance.now();
   const child = spawn('time', ['-f', '%M', '-o', inLab('peak'), 'timeout', '600', 'sh', '-c', command], {
     cwd,
+    env: { PATH: process.env.PATH, HOME: cwd },
     stdio: ['ignore', 'ignore', 'pipe'],
   });
   let complaints = '';

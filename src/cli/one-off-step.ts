@@ -55,7 +55,6 @@ export async function performOneOff(
     },
   };
 
-  if (!dryRun) home.preloadStore();
   let error: TowlineError | undefined;
   try {
     await terminal.withProgress(home.engine.queue, () => work(step));

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { Engine, type Identity, type PartialJournal } from '../engine/engine.js';
+import { Engine, type Identity } from '../engine/engine.js';
 import { localPath, origin, type Site } from '../engine/place.js';
 import { Secrets } from '../errors/secrets.js';
 import type { Loaded, LoadOptions } from '../rules/load.js';
@@ -9,10 +9,9 @@ import { ServerQuirks } from '../store/server-quirks.js';
 import type { Store } from '../store/store.js';
 import { TrustedIdentities } from '../store/trusted.js';
 import { shellWord } from '../text/format.js';
+import { LateJournal } from './late-journal.js';
 
 export const DEFAULT_RULE_FILE = 'rules.yaml';
-
-const PRELOAD_MS = 200;
 
 export interface HomeOptions {
   readonly file?: string;
@@ -27,6 +26,7 @@ export class Home {
   readonly trusted: TrustedIdentities;
   readonly engine: Engine;
   private readonly quirks: ServerQuirks;
+  private readonly journal: LateJournal;
   private opened: Promise<Store> | undefined;
 
   constructor(private readonly options: HomeOptions) {
@@ -34,12 +34,17 @@ export class Home {
     this.dataFolder = localPath(options.data ?? resolve(dirname(this.file), '.towline'));
     this.trusted = new TrustedIdentities(this.dataFolder);
     this.quirks = new ServerQuirks(this.dataFolder);
+    let found: Promise<Store | undefined> | undefined;
+    this.journal = new LateJournal(
+      async () => (await (this.opened?.catch(() => undefined) ?? (found ??= this.existingStore())))?.partials,
+      async () => (await this.store().catch(() => undefined))?.partials,
+    );
     this.engine = new Engine({
       trust: {
         accepted: (...server) => this.trusted.accepted(...server),
         commandFor: (site, identity) => this.trustCommand(site, identity),
       },
-      journal: this.journal(),
+      journal: this.journal,
       quirksOf: (site) => this.quirks.of(site),
     });
   }
@@ -62,11 +67,6 @@ export class Home {
     return (this.opened ??= import('../store/store.js').then(({ Store }) => new Store(this.dataFolder)));
   }
 
-  /** Loads the store's code while a command waits for the network, in case a large file needs it. */
-  preloadStore(): void {
-    setTimeout(() => void import('../store/store.js'), PRELOAD_MS).unref();
-  }
-
   /** The store, without making one. */
   async existingStore(): Promise<Store | undefined> {
     return this.opened || existsSync(databasePath(this.dataFolder)) ? this.store() : undefined;
@@ -74,27 +74,12 @@ export class Home {
 
   async close(): Promise<void> {
     await this.engine.close();
+    await this.journal.flush();
     await this.quirks.saved();
     await (await this.opened?.catch(() => undefined))?.close();
   }
 
   private trustCommand(site: Site, { fingerprint }: Identity): string {
     return `towline trust ${shellWord(site.name ?? origin(site))} --fingerprint ${fingerprint}${this.flags}`;
-  }
-
-  /** A one-off copy makes a data folder only for a file that is worth resuming, and does without if it cannot. */
-  private journal(): PartialJournal {
-    let found: Promise<Store | undefined> | undefined;
-    const existing = (): Promise<Store | undefined> =>
-      this.opened?.catch(() => undefined) ?? (found ??= this.existingStore());
-    return {
-      take: async (key) => (await existing())?.partials.take(key),
-      forget: async (partial) => (await existing())?.partials.forget(partial),
-      unattended: async () => (await existing())?.partials.unattended() ?? [],
-      save: async (partial) => {
-        if (partial.resumable) await this.store().catch(() => undefined);
-        await (await existing())?.partials.save(partial);
-      },
-    };
   }
 }

@@ -51,8 +51,9 @@ for (const kind of Object.keys(SIZES)) {
       const [from, to] = up ? [local, remote] : [remote, local];
       const places = up ? [local.at('a'), 'far:'] : ['far:a', local.path];
       from.write({ a: noise(size) });
-      const first = project.start('copy', ...places, '--bandwidth', `${size / 4 / MIB}MiB/s`);
-      await until(() => to.partialBytes() > size * 0.6);
+
+      const first = project.start('copy', ...places, '--bandwidth', `${size / 6 / MIB}MiB/s`);
+      await until(() => to.partialBytes() > size * 0.7);
       await first.stop('SIGKILL');
       assert.not.ok(to.has('a'));
       const { bytes } = await project.json('copy', ...places);

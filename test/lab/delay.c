@@ -8,11 +8,12 @@
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <time.h>
 #include <unistd.h>
 
-enum { MTU = 9000, SLOTS = 8192, BURST = 64 };
+enum { MTU = 9000, SLOTS = 2048, BURST = 64 };
 
 // One direction. When its ring is full, packets wait in the kernel's queue.
 struct lane {
@@ -32,6 +33,8 @@ static int64_t microseconds(void) {
 int main(int count, char **words) {
   if (count != 4) return 2;
   int64_t hold = atoll(words[3]);
+  // Touched now, so that the first program to be measured does not pay for the pages.
+  memset(lanes, 0, sizeof lanes);
   for (int side = 0; side < 2; side++) {
     struct ifreq tun = {.ifr_flags = IFF_TUN | IFF_NO_PI};
     snprintf(tun.ifr_name, IFNAMSIZ, "%s", words[side + 1]);

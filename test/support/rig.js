@@ -15,6 +15,7 @@ export class Rig {
   constructor(scene) {
     this.home = new Home({ data: scene.folder('data').path });
     this.engine = this.home.engine;
+    void this.home.store();
     this.job = this.jobFor('test');
     scene.after(() => this.home.close());
   }

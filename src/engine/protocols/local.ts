@@ -77,7 +77,7 @@ export class LocalSession implements Session {
   async *read(path: string, { start, end = Infinity, expected }: ReadRequest): AsyncIterable<Buffer> {
     const file = await attempt(`read ${path}`, fs.open(path, 'r'));
     const size = expected?.size ?? CHUNK;
-    const length = Math.min(size >= LONG_FILE ? 4 * CHUNK : CHUNK, Math.max(size - start, 4096));
+    const length = Math.min(size >= LONG_FILE ? 4 * CHUNK : CHUNK, Math.max(size - start + 1, 4096));
     const readInto = (buffer: Buffer, position: number): Promise<{ bytesRead: number }> =>
       awaitedLater(attempt(`read ${path}`, file.read(buffer, 0, Math.min(length, end - position), position)));
     let [filling, spare] = [Buffer.allocUnsafe(length), Buffer.allocUnsafe(length)];
@@ -87,7 +87,9 @@ export class LocalSession implements Session {
       for (let bytes; (bytes = (await reading).bytesRead) > 0;) {
         position += bytes;
         [filling, spare] = [spare, filling];
-        reading = readInto(filling, position);
+        // A short read that ends at the known size has seen the end already.
+        const ended = bytes < length && position === expected?.size;
+        reading = ended ? Promise.resolve({ bytesRead: 0 }) : readInto(filling, position);
         yield spare.subarray(0, bytes);
       }
     } finally {
