@@ -114,7 +114,7 @@ export class Engine {
         ),
       greet: (site) => this.greet(site, caller),
       logIn: (site) =>
-        access.use(site, 'query', async (session) => void (await session.stat(site.root || '/', caller))),
+        access.use(site, 'query', (session) => session.stat(site.root || '/', caller)).then(() => undefined),
     };
   }
 

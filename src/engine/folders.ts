@@ -7,14 +7,16 @@ const TRUSTED_MS = 10_000;
 
 /** Makes folders, once for all the files that are bound for them. */
 export class Folders {
-  private known = new Map<string, { made: Promise<void>; access: Access }>();
+  private readonly known = new Map<string, { made: Promise<void>; access: Access }>();
   private since = performance.now();
   private readonly withoutRename = new Set<string>();
 
   async ensure(access: Access, folder: Place): Promise<void> {
     if (folder.path === '' || folder.path === '/') return;
-    if (performance.now() - this.since > TRUSTED_MS)
-      [this.known, this.since] = [new Map(), performance.now()];
+    if (performance.now() - this.since > TRUSTED_MS) {
+      this.known.clear();
+      this.since = performance.now();
+    }
     const key = placeKey(folder);
     const work = this.known.get(key) ?? { made: this.make(access, folder), access };
     this.known.set(key, work);

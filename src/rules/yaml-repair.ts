@@ -73,12 +73,23 @@ function repairIndentation(text: string, slips: Slip[]): string {
   return guesses.reduce((best, other) => (other.errors < best.errors ? other : best)).guess;
 }
 
+function repairSpaceAfterKey(text: string, slips: Slip[]): string {
+  return text.replace(/^([ -]*[\w-]+:)\u00a0/gm, (_, key: string, at: number) => {
+    if (slips.length < MOST_REPAIRS) {
+      slips.push({
+        ...positionOf(text, at + key.length),
+        message: 'A no-break space follows this key',
+        suggestion: 'Type a plain space in its place.',
+      });
+    }
+    return `${key} `;
+  });
+}
+
 /** Reports the slips that derail a YAML parser, and mends them, so that the rest of the file can be checked too. */
 export function repairYaml(original: string): { text: string; slips: Slip[] } {
   const slips: Slip[] = [];
-  const text = repairIndentation(
-    /\{[{%]|\$\{/.test(original) ? repairUnquoted(original, slips) : original,
-    slips,
-  );
+  const spaced = repairSpaceAfterKey(original, slips);
+  const text = repairIndentation(/\{[{%]|\$\{/.test(spaced) ? repairUnquoted(spaced, slips) : spaced, slips);
   return { text, slips };
 }

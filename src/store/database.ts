@@ -37,7 +37,7 @@ function withStatementCache(sqlite: Sqlite): SqliteDatabase {
     close: () => void sqlite.close(),
     prepare(text) {
       if (statements.size > MOST_CACHED_STATEMENTS) statements.clear();
-      const statement = statements.get(text) ?? (sqlite.prepare(text) as unknown as SqliteStatement);
+      const statement = statements.get(text) ?? sqlite.prepare(text);
       statements.set(text, statement);
       return statement;
     },

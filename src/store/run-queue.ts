@@ -106,10 +106,11 @@ export class RunQueue {
         .where((eb) => eb.and({ owner: this.owners.self, rule, finished_at: null }))
         .where('status', '!=', 'running')
         .where('due_at', '<=', now)
-        .where(({ not, exists, selectFrom }) =>
-          not(
-            exists(
-              selectFrom('runs as earlier')
+        .where((eb) =>
+          eb.not(
+            eb.exists(
+              eb
+                .selectFrom('runs as earlier')
                 .select('earlier.seq')
                 .whereRef('earlier.rule', '=', 'runs.rule')
                 .whereRef('earlier.lane', '=', 'runs.lane')

@@ -18,7 +18,7 @@ export class TrustedIdentities {
     this.document = new Document(join(dataFolder, 'trust.json'), {
       version: 1,
       identities: [],
-    } as TrustDocument);
+    });
   }
 
   get path(): string {

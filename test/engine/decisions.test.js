@@ -1,6 +1,7 @@
 import * as assert from 'uvu/assert';
 import fc from 'fast-check';
 import { escapeWildcards, Filter, globMatcher } from '#dist/engine/filter.js';
+import { Window } from '#dist/engine/protocols/sftp/window.js';
 import { withLineEnds } from '#dist/engine/transfer/line-ends.js';
 import { decideOverwrite } from '#dist/engine/transfer/overwrite.js';
 import { partialPath } from '#dist/engine/transfer/partials.js';
@@ -127,6 +128,31 @@ test('line ends are converted wherever the chunks are cut', async () => {
     }),
     SEEDED,
   );
+});
+
+/** The requests in flight, once they have settled on a link that carries one in a millisecond. */
+async function settledWindow(roundTrip) {
+  let [now, free] = [0, 0];
+  const [window, answers] = [new Window(() => now), []];
+  for (let request = 0; request < 600; request++) {
+    void window
+      .enter(65_536)
+      .then((leave) => answers.push({ leave, at: (free = Math.max(free, now) + 1) + roundTrip }));
+  }
+  for (let answered = 0; answered < 500; answered++) {
+    await new Promise((resolve) => setImmediate(resolve));
+    const { leave, at } = answers.shift();
+    now = at;
+    leave();
+  }
+  return answers.length;
+}
+
+test("SFTP's window fills the link, and little more", async () => {
+  for (const roundTrip of [0, 10, 20]) {
+    const inFlight = await settledWindow(roundTrip);
+    assert.ok(inFlight > roundTrip && inFlight < roundTrip + 14, `${inFlight} at ${roundTrip} ms`);
+  }
 });
 
 test('a partial name fits in 255 bytes, whatever the name', () => {

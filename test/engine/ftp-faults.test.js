@@ -267,6 +267,58 @@ for (const [title, command] of [
   });
 }
 
+/** Holds back the closing reply of an upload until the next EPSV has come, and lets `meet` deal with that. */
+function busyWithUpload(meet) {
+  const met = { times: 0 };
+  const reply = async (line, command, link) => {
+    if (!command.startsWith('STOR') || !line.startsWith('226')) return undefined;
+    await sleep(40);
+    if (link.waiting[0] !== 'EPSV') return undefined;
+    met.times++;
+    return meet(link);
+  };
+  return { reply, met };
+}
+
+const EARLY_PORTS = {
+  'answers it in turn': [() => undefined, false],
+  'refuses it ahead of the closing reply': [
+    ({ waiting, client }) => void (waiting.shift(), client.write('450 Busy\r\n')),
+    false,
+  ],
+  'answers it ahead of the closing reply': [
+    ({ waiting, client }) => void (waiting.shift(), client.write('229 Ok (|||1|)\r\n')),
+    true,
+  ],
+  'hangs up': [({ client }) => void client.destroy(), true],
+};
+for (const [title, [meet, givesUp]] of Object.entries(EARLY_PORTS)) {
+  test.lab(`the next port is asked for early, and no file fails if the server ${title}`, async (scene) => {
+    const script = busyWithUpload(meet);
+    const { rig, local, remote, here, there } = await behind(scene, 'vsftpd', script, {
+      connections: 1,
+      retry: 0,
+    });
+    local.write(several(8));
+    await rig.sendAll(here, there);
+    assert.equal(remote.tree(), local.tree());
+    assert.ok(
+      givesUp ? script.met.times === 1 : script.met.times > 3,
+      `asked early ${script.met.times} times`,
+    );
+  });
+}
+
+test.lab('a refused upload is not mistaken for a refused port', async (scene) => {
+  const script = busyWithUpload(() => (script.met.times === 2 ? '552 Over quota' : undefined));
+  const { rig, local, remote, here, there } = await behind(scene, 'vsftpd', script, { connections: 1 });
+  local.write(several(6));
+  const results = await Promise.all(
+    local.names().map((name) => rig.send(here, name, there).catch((error) => error)),
+  );
+  assert.equal([results.flatMap(({ code }) => code ?? []), remote.names().length], [['disk-full'], 5]);
+});
+
 test.lab('a server that stops answering ends in a timeout', async (scene) => {
   const command = (line) => (/^(SIZE|MDTM|CWD)/.test(line) ? null : undefined);
   const { rig, there } = await behind(scene, 'vsftpd', { command }, { timeout: '1s', retry: 0 });

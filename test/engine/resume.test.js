@@ -1,4 +1,5 @@
 import { truncateSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import * as assert from 'uvu/assert';
 import { fingerprint, MIB, noise } from '../support/files.js';
 import { Project } from '../support/project.js';
@@ -38,7 +39,11 @@ for (const kind of Object.keys(SIZES)) {
     if (kind !== 'nginx')
       test.lab(`${title}: goes on after a lost connection`, async (scene) => {
         const { rig, from, to, sending, proxy } = await underWay(scene, kind, up);
+        // Ranges that have all their data already would not notice a cut, so let some requests go unanswered.
+        proxy.silent = true;
+        await sleep(500);
         proxy.cut();
+        proxy.silent = false;
         await sending;
         assert.equal(to.tree(), from.tree());
         assert.match(rig.said.inform.join(), /Resuming/);

@@ -78,6 +78,7 @@ const MISTAKES = {
     /Europe\/Berlin/,
   ],
   'a host without a scheme': ['sites: { a: { url: ftp.example.com } }', /no scheme/],
+  'a no-break space after a key': ['version:\u00a01\nrules: {}', /no-break space/],
   'a newer version': ['version: 2', /upgrade/],
   'an empty file': ['', /empty/],
   'an alias bomb': [

@@ -20,6 +20,21 @@ export interface Lease {
 /** The limits leave no room for both ends of a copy at once, however long one waits. */
 export const CANNOT_PAIR = new TowlineError('fallback', 'The limits allow only one connection at a time');
 
+const CONNECTION_SETTINGS = [
+  'password',
+  'key',
+  'passphrase',
+  'agent',
+  'hostKeys',
+  'knownHosts',
+  'ca',
+  'cert',
+  'pipeline',
+  'timeout',
+  'timezone',
+  'link',
+] as const;
+
 interface Share {
   readonly line: Line;
   readonly weight: number;
@@ -114,34 +129,7 @@ export class Broker {
     let known = this.poolOfSite.get(site);
     if (!known) {
       // A connection is only shared by sites that would have opened the very same one.
-      const {
-        password,
-        key,
-        passphrase,
-        agent,
-        hostKeys,
-        knownHosts,
-        ca,
-        cert,
-        pipeline,
-        timeout,
-        timezone,
-        link,
-      } = site;
-      const settings = [
-        password,
-        key,
-        passphrase,
-        agent,
-        hostKeys,
-        knownHosts,
-        ca,
-        cert,
-        pipeline,
-        timeout,
-        timezone,
-        link,
-      ];
+      const settings = CONNECTION_SETTINGS.map((name) => site[name]);
       const poolKey = site.scheme === 'local' ? '' : JSON.stringify([origin(site), settings]);
       const pool =
         this.pools.get(poolKey) ?? new Pool(site, this.quirksOf(site), this.trust, () => this.dispatchSoon());

@@ -107,7 +107,7 @@ export async function checkCertificate(socket: TLSSocket, site: Site, trust: Tru
     (known) => known.fingerprint,
   );
   if (accepted.includes(fingerprint)) return fingerprint;
-  const detail = `${certificate.subject ?? 'no subject'}, valid until ${certificate.validTo}`.replaceAll(
+  const detail = `${certificate.subject || 'no subject'}, valid until ${certificate.validTo}`.replaceAll(
     '\n',
     ', ',
   );

@@ -123,9 +123,9 @@ export class Inbox {
   async notice(relatives: Iterable<string>): Promise<void> {
     const { marker, filter } = this.options;
     const amendments: Amendment[] = [];
-    let markerCame = false;
-    await inParallel(relatives, 16, async (relative) => {
-      markerCame ||= marker?.isMarker(relative) === true;
+    const touched = [...relatives];
+    const markerCame = touched.some((relative) => marker?.isMarker(relative));
+    await inParallel(touched, 16, async (relative) => {
       if (!this.concerns(relative)) return;
       const [entry, before] = await Promise.all([
         this.eyes.look(relative),

@@ -190,7 +190,7 @@ export class Control {
     if (reply.code < 200) return head.onPreliminary?.();
     if (this.early && head.command.startsWith('STOR')) this.sortOut(this.early, reply);
     else {
-      this.early = undefined;
+      if (/^(EPSV|PASV)$/.test(head.command)) this.early = undefined;
       this.answer(reply);
     }
   }

@@ -65,7 +65,7 @@ export class DataTransfer {
     let start!: () => void;
     this.started = new Promise((resolve) => (start = resolve));
     this.closing = awaitedLater(this.command(dialled, start));
-    this.closing.catch((error: Error) => this.break(error));
+    this.closing.catch((error: unknown) => this.break(error as Error));
     this.forget = [
       control.onFailure((error) => this.break(error)),
       onAbort(caller.signal, (why) => this.break(why)),

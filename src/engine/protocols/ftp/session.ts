@@ -186,7 +186,10 @@ export class FtpSession implements Protocol.Session {
     const request = { command: `RETR ${source}`, path: source, doing: `read ${source}`, offset: start, text };
     let wanted = end === undefined ? Infinity : end - start;
     for await (const chunk of this.data.receive(request, caller)) {
-      if (chunk.length > wanted) return yield chunk.subarray(0, wanted);
+      if (chunk.length > wanted) {
+        yield chunk.subarray(0, wanted);
+        return;
+      }
       wanted -= chunk.length;
       yield chunk;
     }

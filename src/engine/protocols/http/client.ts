@@ -50,7 +50,7 @@ export class HttpClient {
       connect: ({ hostname, port, protocol }, done) =>
         void this.dial(hostname.replace(/^\[|\]$/g, ''), Number(port), protocol === 'https:').then(
           (socket) => done(null, socket),
-          (error: Error) => done(error, null),
+          (error: unknown) => done(error as Error, null),
         ),
     });
   }

@@ -1,6 +1,6 @@
 import type { Client, SFTPWrapper } from 'ssh2';
 import type { ErrorCode } from '../../../errors/codes.js';
-import { TowlineError } from '../../../errors/error.js';
+import { messageOf, TowlineError } from '../../../errors/error.js';
 import { fromSystem } from '../../../errors/system.js';
 import { formatDuration } from '../../../text/format.js';
 import { awaitedLater, Turns } from '../../../time/turns.js';
@@ -77,7 +77,7 @@ export class Channel {
   traced<T = undefined>(doing: string, caller: Caller, request: Request<T>): Promise<T> {
     caller.trace(`> ${doing}`);
     const result = this.call(doing, request);
-    result.catch((error: Error) => caller.trace(`< ${error.message}`));
+    result.catch((error: unknown) => caller.trace(`< ${messageOf(error)}`));
     return result;
   }
 

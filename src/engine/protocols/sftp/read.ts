@@ -4,8 +4,8 @@ import type { Caller, ReadRequest } from '../session.js';
 import { describeSite } from '../site.js';
 import type { Channel } from './channel.js';
 
-/** For each file or range: 60 MB/s at 50 ms. */
-const READ_AHEAD = 3 * 1024 * 1024;
+/** For each file or range: as much as the channel's window can take. */
+const READ_AHEAD = 2.25 * 1024 * 1024;
 const SMALLEST_READ = 4096;
 
 interface Asked {
@@ -58,13 +58,13 @@ export async function* readFile(
       asked.push(ask(next, length));
       next += length;
     }
-    overlapped ||= asked.length > 1;
   };
 
   try {
     for (let position = request.start; position < end;) {
       caller.signal.throwIfAborted();
       askAhead(position);
+      overlapped ||= asked.length > 1;
       const head = asked.shift();
       const bytes = await head?.bytes;
       if (!head || !bytes) return;
