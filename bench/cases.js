@@ -7,6 +7,9 @@ import { curl, lftp, openssh, rclone, towline } from './contenders.js';
 import { demandSame, repeated, timed } from './measure.js';
 
 const SETTLE_SECONDS = 1;
+const BATCH_SECONDS = 2;
+
+const peakOf = ({ pid }) => /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1] / 1024;
 
 function smallFiles(folder, amount, size, perFolder = Infinity) {
   for (let index = 0; index < amount; index++) {
@@ -80,10 +83,10 @@ const watched = (kind) => async (scene) => {
     for (const name of job.names) renameSync(staged.at(name), inbox.at(name));
     await until(() => server.stderr.split('Succeeded').length > 400);
     const seconds = (performance.now() - started) / 1000 - SETTLE_SECONDS;
-    const peak = /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${server.pid}/status`, 'utf8'))[1];
+    const mebibytes = peakOf(server);
     await server.stop();
     demandSame(job.from, job.to);
-    return { seconds, mebibytes: peak / 1024 };
+    return { seconds, mebibytes };
   });
   return { ours, rivals: { 'towline copy': copy.seconds } };
 };
@@ -96,6 +99,60 @@ async function manyFiles(scene) {
   });
   const command = `${process.execPath} ${COMMAND} run send -f ${project.folder.at('rules.yaml')} --data data`;
   return { ours: await copying(scene, job, command), rivals: {} };
+}
+
+async function inBoth(scene, kind, amount) {
+  const job = await stage(scene, kind, true, true, (folder) => smallFiles(folder, amount, 100, 50));
+  smallFiles(job.remote, amount, 100, 50);
+  return job;
+}
+
+/** Times a mirror with nothing to do, after one that is not timed. No file may be touched. */
+async function idling(scene, job, command) {
+  const stamps = () => job.names.map((name) => job.remote.stat(name)?.ctimeMs).join();
+  const [before, cwd] = [stamps(), scene.folder('cwd').path];
+  if (command.includes(COMMAND)) await timed(command, cwd);
+  const result = await repeated(() => timed(command, cwd));
+  if (stamps() !== before) throw new Error(`Unchanged files were sent by ${command.slice(0, 300)}`);
+  return result;
+}
+
+const mirror = towline('sync --mode mirror');
+
+const unchanged = (kind) => async (scene, withPeers) => {
+  const job = await inBoth(scene, kind, 10_000);
+  const result = { ours: await idling(scene, job, mirror(job)), rivals: {} };
+  const peers = withPeers ? { lftp: lftp('--delete'), rclone: rclone('sync') } : {};
+  for (const [name, command] of Object.entries(peers))
+    result.rivals[name] = (await idling(scene, job, command(job))).seconds;
+  return result;
+};
+
+async function tenfold(scene) {
+  const few = await inBoth(scene, 'openssh', 10_000);
+  const rivals = { '10,000 files': (await idling(scene, few, mirror(few))).seconds };
+  const many = await inBoth(scene, 'openssh', 100_000);
+  return { ours: await idling(scene, many, mirror(many)), rivals };
+}
+
+/** From the closing of the batch until the edit is live, against the second that it may take. */
+async function oneEdit(scene) {
+  const job = await inBoth(scene, 'openssh', 10_000);
+  const sync = { from: job.local.path, to: 'far:', mode: 'mirror' };
+  const when = { watch: { path: job.local.path, batch: `${BATCH_SECONDS}s` } };
+  const server = await new Project(scene, {
+    sites: { far: siteOf(job.remote) },
+    rules: { deploy: { when, do: [{ sync }] } },
+  }).serve();
+  let edits = 0;
+  const ours = await repeated(async () => {
+    await until(() => server.stderr.split('Succeeded').length > edits + 1);
+    const [content, started] = [`edit ${++edits}`, performance.now()];
+    job.local.write({ 'd7/f350': content });
+    await until(() => job.remote.text('d7/f350') === content);
+    return { seconds: (performance.now() - started) / 1000 - BATCH_SECONDS, mebibytes: peakOf(server) };
+  });
+  return { ours, rivals: { 'the limit': 1 } };
 }
 
 const small = (folder) => smallFiles(folder, 400, 4096);
@@ -137,4 +194,12 @@ export const CASES = [
   { name: 'SFTP, 400 watched files, 50 ms', ratio: 1 / 1.5, run: watched('openssh') },
   { name: 'FTP, 400 watched files, 50 ms', ratio: 1 / 1.5, run: watched('proftpd') },
   { name: 'SFTP, 100,000 files up in one run, loopback', memory: 300, run: manyFiles },
+  { name: 'SFTP, sync of 10,000 unchanged files in 200 folders, 50 ms', ratio: 4, run: unchanged('openssh') },
+  {
+    name: 'FTP, sync of 10,000 unchanged files in 200 folders, 50 ms',
+    ratio: 1.3,
+    run: unchanged('proftpd'),
+  },
+  { name: 'SFTP, sync of ten times as many, 50 ms', ratio: 1 / 12, memory: 300, run: tenfold },
+  { name: 'SFTP, sync of one edit in a watched site of 10,000 files, 50 ms', ratio: 1, run: oneEdit },
 ];

@@ -13,19 +13,17 @@ export const towline = (verb) => (job) =>
   `TOWLINE_PASSWORD=${quote(USER.password)} ${process.execPath} ${COMMAND} ${verb} ${ends(job, job.local.path, job.remote.url)}
   --key ${inLab('user_key')} --known-hosts ${inLab('known_hosts')}`.replaceAll('\n', ' ');
 
-export const rclone =
-  (verb, checkers = 4) =>
-  (job) => {
-    const { scheme, host, port } = job.server;
-    const password = execFileSync('rclone', ['obscure', USER.password], { encoding: 'utf8' }).trim();
-    const settings =
-      scheme === 'sftp'
-        ? `--sftp-key-file ${inLab('user_key')} --sftp-disable-hashcheck --sftp-shell-type none --sftp-chunk-size 255k --sftp-concurrency 64`
-        : `--ftp-pass ${quote(password)}`;
-    return `rclone ${verb} --config /dev/null --transfers 4 --checkers ${checkers} --multi-thread-streams 4 --multi-thread-cutoff 16M
+export const rclone = (verb) => (job) => {
+  const { scheme, host, port } = job.server;
+  const password = execFileSync('rclone', ['obscure', USER.password], { encoding: 'utf8' }).trim();
+  const settings =
+    scheme === 'sftp'
+      ? `--sftp-key-file ${inLab('user_key')} --sftp-disable-hashcheck --sftp-shell-type none --sftp-chunk-size 255k --sftp-concurrency 64`
+      : `--ftp-pass ${quote(password)}`;
+  return `rclone ${verb} --config /dev/null --transfers 4 --checkers 4 --multi-thread-streams 4 --multi-thread-cutoff 16M
   --${scheme}-host ${host} --${scheme}-port ${port} --${scheme}-user ${USER.name} ${settings}
   ${ends(job, job.local.path, `:${scheme}:${job.remote.name}`)}`.replaceAll('\n', ' ');
-  };
+};
 
 export const lftp =
   (mirrorFlags = '') =>

@@ -36,7 +36,7 @@ for (const { name, ratio: target, memory, run } of CASES) {
       inSeconds(ours.seconds),
       others.map(([rival, seconds]) => `${rival} ${inSeconds(seconds)}`).join(', '),
       ratio ? `${ratio.toFixed(2)}x` : '',
-      [target && `${Number(target.toFixed(2))}x`, memory && `${memory} MiB`].filter(Boolean).join(', '),
+      [target && `${Number(target.toPrecision(2))}x`, memory && `${memory} MiB`].filter(Boolean).join(', '),
       `${Math.round(ours.mebibytes)} MiB`,
       !holds ? 'no' : target && !ratio ? 'not compared' : 'yes',
     ];

@@ -1,5 +1,6 @@
 import type { Job } from '../engine/engine.js';
 import type { Place } from '../engine/place.js';
+import type { BaseStore } from '../engine/sync/base.js';
 import type { TowlineError } from '../errors/error.js';
 import type { Scope } from '../rules/template.js';
 import type { FlowFile } from '../rules/variables.js';
@@ -35,6 +36,11 @@ export interface StepContext {
   readonly delivered: ReadonlyMap<string, FlowFile>;
   /** Whether a file that the step found itself passes the step's `if`. */
   readonly admits: (file: FlowFile) => boolean;
+  /** What a trigger saw change in a folder, if nothing else there can have. */
+  readonly changes?: { readonly folder: string; readonly paths: readonly string[] };
+  readonly syncBases: BaseStore;
+  /** Whether a person has allowed the deletions of this name. */
+  readonly approves: (deletions: string) => boolean;
   /** Notes the step's inputs, with templates filled in, for the run's history. */
   describe(inputs: Readonly<Record<string, string>>): void;
   report(file: FileReport): Promise<void>;

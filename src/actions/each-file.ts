@@ -8,7 +8,7 @@ import type { FileReport, StepContext } from './action.js';
 /** Enough to keep every connection full, and few enough to keep memory flat. */
 const FILES_AT_ONCE = 256;
 
-export type FileResult = Omit<FileReport, 'file' | 'duration'>;
+export type FileResult = Omit<FileReport, 'file' | 'duration'> & { readonly file?: FlowFile };
 
 /** What the work on one file tells of it. */
 export interface FileNotes {
@@ -29,24 +29,25 @@ function summarise(errors: readonly TowlineError[], total: number): TowlineError
  * Works on many files at once, and reports those that fail. One file's failure does not stop the others,
  * unless the whole site is at fault. Resolves with one error for all that failed.
  */
-export async function forEachFile(
+export async function forEachFile<T>(
   context: StepContext,
-  files: readonly FlowFile[],
-  work: (file: FlowFile, notes: FileNotes) => Promise<void>,
+  items: readonly T[],
+  fileOf: (item: T) => FlowFile,
+  work: (item: T, notes: FileNotes) => Promise<void>,
 ): Promise<TowlineError | undefined> {
   const { signal } = context.job.caller;
   const errors: TowlineError[] = [];
   let siteIsDown = false;
-  await inParallel(files, FILES_AT_ONCE, async (file) => {
+  await inParallel(items, FILES_AT_ONCE, async (item) => {
     signal.throwIfAborted();
     if (siteIsDown) return;
     const started = performance.now();
     const notes: FileNotes = {
       report: (result) =>
-        context.report({ file, duration: Math.round(performance.now() - started), ...result }),
+        context.report({ file: fileOf(item), duration: Math.round(performance.now() - started), ...result }),
     };
     try {
-      await work(file, notes);
+      await work(item, notes);
     } catch (thrown) {
       signal.throwIfAborted();
       const error = classified(thrown);
@@ -56,5 +57,5 @@ export async function forEachFile(
       await notes.report({ outcome: 'failed', target: notes.target, bytes: 0, error });
     }
   });
-  return summarise(errors, files.length);
+  return summarise(errors, items.length);
 }

@@ -81,7 +81,13 @@ class FileTransfers {
     const waiting = files.filter((file) => !this.wasDelivered(file));
     const failure = await job.planned(
       waiting.map(({ entry }) => entry),
-      () => forEachFile(context, waiting, (file, notes) => this.send(file, folder, notes)),
+      () =>
+        forEachFile(
+          context,
+          waiting,
+          (file) => file,
+          (file, notes) => this.send(file, folder, notes),
+        ),
     );
     if (failure) throw failure;
     if (gaps.length > 0) throw incompleteListing(gaps);

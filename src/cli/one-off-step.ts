@@ -23,8 +23,9 @@ export function filterFromFlags({ include, exclude, ignoreCase }: FilterFlags): 
 
 /** Runs an action's work outside any rule, and prints what becomes of its files. */
 export async function performOneOff(
-  { home, terminal, flags }: CommandContext<{ readonly dryRun?: boolean }>,
+  { home, terminal, flags }: CommandContext<{ readonly dryRun?: boolean; readonly force?: boolean }>,
   { job, sites }: OneOff,
+  /** May resolve with a number of files that it found unchanged, and did not report. */
   work: (step: StepContext) => Promise<unknown>,
 ): Promise<number> {
   const dryRun = flags.dryRun === true;
@@ -40,11 +41,13 @@ export async function performOneOff(
     dataFolder: home.dataFolder,
     workFolder: localPlace('.'),
     delivered: new Map(),
+    syncBases: home.syncBases,
+    approves: () => flags.force === true,
     admits: () => true,
     describe: () => undefined,
     report: (report) => {
       const record = fileRecord('do.1', report, home.secrets);
-      counts[record.outcome] = (counts[record.outcome] ?? 0) + 1;
+      if (report.file.entry.type !== 'directory') counts[record.outcome] = (counts[record.outcome] ?? 0) + 1;
       bytes += dryRun && record.outcome === 'copied' ? (record.size ?? 0) : record.bytes;
       if (flags.json) files.push(record);
       const notable =
@@ -57,14 +60,15 @@ export async function performOneOff(
 
   let error: TowlineError | undefined;
   try {
-    await terminal.withProgress(home.engine.queue, () => work(step));
+    const unchanged = await terminal.withProgress(home.engine.queue, () => work(step));
+    if (typeof unchanged === 'number' && unchanged > 0) counts.unchanged = unchanged;
     if (!dryRun) await home.engine.sweep((id) => sites.byId(id), job.caller);
   } catch (thrown) {
     error = classified(thrown);
   }
   const { copied = 0, ...others } = counts;
   const rest = Object.entries(others)
-    .map(([outcome, amount]) => `, ${amount} ${outcome}`)
+    .map(([outcome, amount]) => `, ${amount} ${dryRun && outcome === 'deleted' ? 'to delete' : outcome}`)
     .join('');
   const took = dryRun ? '' : ` in ${formatDuration(performance.now() - started)}`;
   if (!error || copied > 0)
@@ -75,6 +79,7 @@ export async function performOneOff(
   terminal.result({
     status: error ? 'failed' : 'succeeded',
     dry_run: dryRun,
+    counts: { copied, ...others },
     bytes,
     files,
     error: error ? home.secrets.maskFailure(error) : null,

@@ -1,5 +1,6 @@
 import { createRequire } from 'node:module';
 import { Command, CommanderError, Option } from 'commander';
+import { COMPARISONS, CONFLICT_RULES, SYNC_MODES } from '../engine/sync/sides.js';
 import { classified, TowlineError } from '../errors/error.js';
 import { Home } from '../service/home.js';
 import { EXIT, type CommandContext, type CommonFlags } from './command.js';
@@ -26,12 +27,17 @@ function withFilterFlags(command: Command): Command {
   return command
     .option('--include <mask>', 'only files that match; may be repeated', collect)
     .option('--exclude <mask>', 'no files or folders that match; may be repeated', collect)
-    .option('--ignore-case', 'masks match in any letter case')
-    .addOption(
-      new Option('--links <mode>', 'what to do with symbolic links')
-        .choices(['ignore', 'follow', 'keep'])
-        .default('ignore'),
-    );
+    .option('--ignore-case', 'masks match, and sync and compare take names, in any letter case')
+    .addOption(oneOf('--links <mode>', 'what to do with symbolic links', ['ignore', 'follow', 'keep']));
+}
+
+const oneOf = (flag: string, meaning: string, choices: readonly string[]): Option =>
+  new Option(flag, meaning).choices(choices).default(choices[0]);
+
+function withComparisonFlags(command: Command): Command {
+  return withFilterFlags(withSiteFlags(command))
+    .addOption(oneOf('--compare <by>', 'time goes by size and time', COMPARISONS))
+    .option('--no-recursive', 'leave out subfolders');
 }
 
 /** Each command's code is loaded only when it runs, to keep all of them quick to start. */
@@ -76,6 +82,12 @@ export function buildProgram(
     'List runs, newest first, or show one',
     async () => (await import('./commands/runs.js')).runs,
   )
+    .addOption(
+      new Option('--approve', 'let this run go on with the deletions that it is waiting on').conflicts(
+        'reject',
+      ),
+    )
+    .option('--reject', 'cancel this run, which a guard is holding')
     .option('--rule <name>', 'only runs of this rule')
     .option('--status <status>', 'only runs with this status')
     .option('--limit <number>', 'how many to list (default: 50, and all with --json)');
@@ -91,22 +103,44 @@ export function buildProgram(
   )
     .option('--as <template>', 'a new name for each file')
     .addOption(
-      new Option('--overwrite <mode>', 'what to do if a file exists')
-        .choices(['changed', 'always', 'never', 'newer', 'rename'])
-        .default('changed'),
+      oneOf('--overwrite <mode>', 'what to do if a file exists', [
+        'changed',
+        'always',
+        'never',
+        'newer',
+        'rename',
+      ]),
     )
-    .addOption(
-      new Option('--verify <mode>', 'how each copy is checked')
-        .choices(['size', 'hash', 'none'])
-        .default('size'),
-    )
-    .addOption(
-      new Option('--type <type>', 'ascii converts line ends')
-        .choices(['binary', 'ascii', 'auto'])
-        .default('binary'),
-    )
+    .addOption(oneOf('--verify <mode>', 'how each copy is checked', ['size', 'hash', 'none']))
+    .addOption(oneOf('--type <type>', 'ascii converts line ends', ['binary', 'ascii', 'auto']))
     .option('--bandwidth <speed>', 'a limit, such as 10MB/s')
     .option('--dry-run', 'show what would be done, and change nothing');
+  withComparisonFlags(
+    add(
+      'sync <from> <to>',
+      'Bring a folder up to date with another',
+      async () => (await import('./commands/sync.js')).sync,
+    ),
+  )
+    .addOption(oneOf('--mode <mode>', 'update never deletes', SYNC_MODES))
+    .addOption(oneOf('--conflict <winner>', 'which version stays if both have changed', CONFLICT_RULES))
+    .addOption(oneOf('--verify <mode>', 'how each copy is checked', ['size', 'hash', 'none']))
+    .option(
+      '--max-delete <limit>',
+      'such as 100, 20% or unlimited (default: 10 files or half, whichever is more)',
+    )
+    .option('--trash <duration>', 'keep what is deleted or replaced, for this long')
+    .option('--trash-to <location>', 'where to keep it (default: .towline-trash on the side that changes)')
+    .option('--bandwidth <speed>', 'a limit, such as 10MB/s')
+    .option('--dry-run', 'show what would be done, and change nothing')
+    .option('--force', 'pass the delete guard');
+  withComparisonFlags(
+    add(
+      'compare <here> <there>',
+      'Show which files of two folders differ',
+      async () => (await import('./commands/compare.js')).compare,
+    ),
+  );
   withSiteFlags(
     add(
       'trust <site>',

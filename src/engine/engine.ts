@@ -16,10 +16,12 @@ import {
 import { Access } from './pools/access.js';
 import { Broker, type Claim } from './pools/broker.js';
 import { PROTOCOLS } from './protocols/registry.js';
-import type { Listing, Quirks } from './protocols/session.js';
+import type { Listing, Load, Quirks, Session } from './protocols/session.js';
 import type { Trust } from './protocols/trust.js';
 import { Queue } from './queue.js';
+import { loadFor } from './transfer/copy.js';
 import { Delivery } from './transfer/delivery.js';
+import { contentMark } from './transfer/digest.js';
 import { discardPartial, isInPlace, removeIfThere, type PartialJournal } from './transfer/partials.js';
 import type { Recorder, TransferRequest, TransferResult } from './transfer/request.js';
 import { listFolder, walk, type Tree, type WalkOptions } from './walk.js';
@@ -56,6 +58,14 @@ export interface Job {
   touch(place: Place): Promise<void>;
   /** A file that is already gone counts as removed. */
   remove(place: Place): Promise<void>;
+  /** Resolves with false if there is something in it. A folder that is already gone counts as removed. */
+  removeFolder(folder: Place): Promise<boolean>;
+  /** A folder with its links resolved. */
+  realPlace(folder: Place): Promise<Place>;
+  /** The same text for the same content. */
+  digest(place: Place, entry: Entry): Promise<string>;
+  /** The keys of the places that Towline left half-written under their final names. */
+  halfWritten(): Promise<Set<string>>;
   /** Connects and logs in, and nothing else. */
   logIn(site: Site): Promise<void>;
   /** Connects far enough to check who the server is, and sends no credentials. */
@@ -87,6 +97,8 @@ export class Engine {
   job(claim: Claim, caller: Caller): Job {
     const access = new Access(this.broker, claim, caller);
     const makeFolder = (folder: Place): Promise<void> => this.folders.ensure(access, folder);
+    const ask = <T>(site: Site, load: Load, work: (session: Session) => Promise<T>): Promise<T> =>
+      access.retrying(site, () => access.use(site, load, work));
     return {
       caller,
       stat: (place) => access.retrying(place.site, () => access.stat(place)),
@@ -99,7 +111,21 @@ export class Engine {
           entries.reduce((sum, { size }) => sum + (size ?? 0), 0),
           work,
         ),
-      makeFolder: (folder) => access.retrying(folder.site, () => makeFolder(folder)),
+      makeFolder: (folder) => {
+        this.folders.forget(folder);
+        return access.retrying(folder.site, () => makeFolder(folder));
+      },
+      removeFolder: (folder) => access.retrying(folder.site, () => this.folders.remove(access, folder)),
+      realPlace: async ({ site, path }) => ({
+        site,
+        path: await ask(site, 'query', (session) => session.realPath(path, caller)),
+      }),
+      digest: ({ site, path }, entry) =>
+        ask(site, loadFor(entry.size ?? 0), (session) => contentMark(session, path, entry, caller)),
+      halfWritten: async () => {
+        const inPlace = (await this.memory.journal.unattended()).filter(({ partial }) => isInPlace(partial));
+        return new Set(inPlace.map(({ partial }) => partial.key));
+      },
       touch: (place) =>
         access.retrying(place.site, async () => {
           if (await access.stat(place)) return;
@@ -108,10 +134,7 @@ export class Engine {
             session.write(place.path, [], { offset: 0 }, caller),
           );
         }),
-      remove: ({ site, path }) =>
-        access.retrying(site, () =>
-          access.use(site, 'query', (session) => removeIfThere(session, path, caller)),
-        ),
+      remove: ({ site, path }) => ask(site, 'query', (session) => removeIfThere(session, path, caller)),
       greet: (site) => this.greet(site, caller),
       logIn: (site) =>
         access.use(site, 'query', (session) => session.stat(site.root || '/', caller)).then(() => undefined),

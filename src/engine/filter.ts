@@ -14,9 +14,13 @@ export interface FilterOptions {
 export const PARTIAL_SUFFIX = '.towline-part';
 export const ASIDE_SUFFIX = '.towline-old';
 
-/** Towline's own unfinished files and its data folder are never anyone's payload. */
+export const TRASH_NAME = '.towline-trash';
+
+/** Towline's own unfinished files, trash and data folder are never anyone's payload. */
 export function isOurs(name: string): boolean {
-  return name.endsWith(PARTIAL_SUFFIX) || name.endsWith(ASIDE_SUFFIX) || name === '.towline';
+  return (
+    name.endsWith(PARTIAL_SUFFIX) || name.endsWith(ASIDE_SUFFIX) || name === '.towline' || name === TRASH_NAME
+  );
 }
 
 export const hasWildcards = (text: string): boolean => /[*?[{]/.test(text.replace(/\\./g, ''));
@@ -58,7 +62,7 @@ function compile(masks: readonly string[] = [], ignoreCase = false): Mask[] {
     });
 }
 
-function* foldersAbove(relative: string): Iterable<string> {
+export function* foldersAbove(relative: string): Iterable<string> {
   for (let folder = parentPath(relative); folder !== '' && folder !== '/'; folder = parentPath(folder))
     yield folder;
 }
@@ -105,6 +109,16 @@ export class Filter {
     return (
       within(size, minSize, maxSize) && within(now - modified, minAge, maxAge) && this.takesName(relative)
     );
+  }
+
+  /** The same masks, without the limits on size and age. */
+  get byName(): Filter {
+    const { include, exclude, ignoreCase } = this.options;
+    return new Filter({ include, exclude, ignoreCase });
+  }
+
+  toJSON(): FilterOptions {
+    return this.options;
   }
 
   get ignoresCase(): boolean {

@@ -30,6 +30,25 @@ export class Folders {
     }
   }
 
+  /** Resolves with false if it is not empty. Servers' words for that vary, so look. */
+  async remove(access: Access, folder: Place): Promise<boolean> {
+    const { site, path } = folder;
+    this.forgetAll();
+    try {
+      await access.use(site, 'query', (session) => session.rmdir(path, access.caller));
+      return true;
+    } catch (error) {
+      if (!(await access.stat(folder))) return true;
+      const { entries } = await access.use(site, 'small', (session) => session.list(path, access.caller));
+      if (entries.length > 0) return false;
+      throw error;
+    }
+  }
+
+  forget(folder: Place): void {
+    this.known.delete(placeKey(folder));
+  }
+
   forgetAll(): void {
     this.known.clear();
   }

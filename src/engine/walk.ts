@@ -19,6 +19,10 @@ export interface WalkOptions {
   readonly only?: (file: string) => boolean;
   /** Folders that are passed over, by their full path. */
   readonly skip?: (folder: Place) => boolean;
+  /** Asks for each file's time where the listing gives only its minute or day. */
+  readonly exactTimes?: boolean;
+  /** Hears of each file, link or folder that is there but is left out. */
+  readonly onLeftOut?: (relative: string) => void;
 }
 
 export interface Tree {
@@ -72,7 +76,7 @@ class Walk {
     const folder = inside(this.top, relative);
     const here = options.links === 'follow' ? await this.realPath(folder) : undefined;
     if (here !== undefined && above.includes(here)) {
-      return access.caller.warn(`Left out ${describePlace(folder)}: it is a link to a folder above it.`);
+      return this.leaveOut(relative, 'it is a link to a folder above it');
     }
     if (relative !== '') this.folders.add(relative);
     if (level > (options.depth ?? Infinity)) return;
@@ -87,8 +91,11 @@ class Walk {
     const listing = await (isLocal(folder) ? this.localTurns.run(list) : list());
     this.gaps.push(...listing.gaps.map((gap) => `${describePlace(folder)}: ${gap}`));
 
+    const entries = options.exactTimes
+      ? await this.withExactTimes(folder, listing.entries, wanted)
+      : listing.entries;
     const lineage = here === undefined ? above : [...above, here];
-    const pending = listing.entries.flatMap(
+    const pending = entries.flatMap(
       (entry) => this.take(joinPath(relative, entry.name), entry, level, lineage) ?? [],
     );
     const failed = (await Promise.allSettled(pending)).find((result) => result.status === 'rejected');
@@ -104,8 +111,10 @@ class Walk {
   ): Promise<void> | undefined {
     const { filter, links, skip } = this.options;
     if (entry.type === 'directory') {
-      if (!filter.entersFolder(relative) || skip?.(inside(this.top, relative))) return undefined;
-      return this.orGap(this.visit(relative, level + 1, above));
+      if (filter.entersFolder(relative) && !skip?.(inside(this.top, relative)))
+        return this.orGap(this.visit(relative, level + 1, above));
+      this.leaveOut(relative);
+      return undefined;
     }
     const vague =
       entry.type === 'file' && entry.precision > 1000 && filter.looksAtAge && this.wants(relative);
@@ -113,12 +122,35 @@ class Walk {
       return this.orGap(this.lookCloser(relative, level, above));
     }
     if (entry.type === 'file' || links === 'keep') this.add(relative, entry);
-    else if (this.wants(relative)) {
-      this.access.caller.warn(
-        `Left out the link ${describePlace(inside(this.top, relative))}; \`links\` can follow or keep it.`,
+    else
+      this.leaveOut(
+        relative,
+        this.wants(relative) ? 'it is a link, which `links` can follow or keep' : undefined,
       );
-    }
     return undefined;
+  }
+
+  private leaveOut(relative: string, why?: string): void {
+    this.options.onLeftOut?.(relative);
+    if (why) this.access.caller.warn(`Left out ${describePlace(inside(this.top, relative))}: ${why}.`);
+  }
+
+  private async withExactTimes(
+    { site, path }: Place,
+    entries: Entry[],
+    wanted: (entry: Entry) => boolean,
+  ): Promise<Entry[]> {
+    const { access } = this;
+    const vague = entries.filter((entry) => entry.type === 'file' && entry.precision > 1000 && wanted(entry));
+    if (vague.length === 0) return entries;
+    const paths = vague.map(({ name }) => joinPath(path, name));
+    const times = await access.retrying(site, () =>
+      access.use(site, 'small', async (session) => session.exactTimes?.(paths, access.caller)),
+    );
+    const exact = new Map(vague.map((entry, index) => [entry, times?.[index]]));
+    return entries.map((entry) =>
+      exact.get(entry) === undefined ? entry : { ...entry, modified: exact.get(entry), precision: 1000 },
+    );
   }
 
   private wants(relative: string): boolean {
@@ -128,12 +160,13 @@ class Walk {
   private add(relative: string, entry: Entry): void {
     if (this.options.only?.(relative) !== false && this.options.filter.takesFile(relative, entry, this.now))
       this.found.push([relative, entry]);
+    else this.leaveOut(relative);
   }
 
   private async lookCloser(relative: string, level: number, above: readonly string[]): Promise<void> {
     const place = inside(this.top, relative);
     const entry = await this.access.retrying(place.site, () => this.access.stat(place));
-    if (!entry) this.access.caller.warn(`Left out ${describePlace(place)}: it leads nowhere.`);
+    if (!entry) this.leaveOut(relative, 'it leads nowhere');
     else if (entry.type === 'directory') await this.take(relative, entry, level, above);
     else this.add(relative, entry);
   }
@@ -150,7 +183,18 @@ class Walk {
     try {
       await work;
     } catch (error) {
-      if (!hasCode(error, 'permission-denied', 'not-found', 'refused', 'bad-name', 'in-the-way')) throw error;
+      if (
+        !hasCode(
+          error,
+          'listing-incomplete',
+          'permission-denied',
+          'not-found',
+          'refused',
+          'bad-name',
+          'in-the-way',
+        )
+      )
+        throw error;
       this.gaps.push(classified(error).message);
     }
   }

@@ -123,6 +123,15 @@ export const ERROR_KINDS = {
     meaning: 'A folder could not be listed in full.',
     cure: "Check the folder's rights and names, raise the server's listing limit, or split the folder.",
   },
+  'delete-guard': {
+    meaning: 'A sync would delete too much, or one of its sides is empty. Nothing was changed.',
+    cure: 'Look at the plan with --dry-run. If it is right, pass --force or approve the run.',
+  },
+  'destination-changed': {
+    meaning: 'A file changed after a sync had looked at it, and was left alone.',
+    cure: 'Sync again.',
+    retry: true,
+  },
   'source-changed': {
     meaning: 'The file changed while it was being read.',
     cure: 'Try again when the file is finished; `min_age` leaves out files that are still being written.',

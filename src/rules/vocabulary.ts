@@ -8,6 +8,8 @@ import { ALWAYS_AVAILABLE, checkVariables } from './variables.js';
 /** The files that are on their way at some point of a rule. */
 export type Supply = 'none' | 'local' | 'any';
 
+type Role = 'source' | 'target' | 'fixed';
+
 /** What the schema of a trigger or action may ask of the file around it. */
 export class Setting {
   /** The variables of the step that is being read: before it has chosen its files, and for each of them. */
@@ -17,17 +19,19 @@ export class Setting {
   constructor(private readonly context: LocationContext) {}
 
   /** A source is filled in before there are files of its own; a target once for each file. */
-  location(role: 'source' | 'target' | 'fixed'): Field<Location> {
-    return scalar('a location', (text) => {
-      const location = parseLocation(text, this.context);
-      if (role === 'fixed' && !location.template.isFixed)
-        throw mistake('No template can be used here', 'Name one folder.');
-      if (role === 'target' && location.site.scheme.startsWith('http')) {
-        throw mistake('Files cannot be sent over HTTP', 'Use an FTP, FTPS or SFTP site, or a local folder.');
-      }
-      checkVariables(location.template, role === 'source' ? this.variables.before : this.variables.perFile);
-      return location;
-    });
+  location(role: Role): Field<Location> {
+    return scalar('a location', (text) => this.readLocation(text, role));
+  }
+
+  readLocation(text: string, role: Role): Location {
+    const location = parseLocation(text, this.context);
+    if (role === 'fixed' && !location.template.isFixed)
+      throw mistake('No template can be used here', 'Name one folder.');
+    if (role === 'target' && location.site.scheme.startsWith('http')) {
+      throw mistake('Files cannot be sent over HTTP', 'Use an FTP, FTPS or SFTP site, or a local folder.');
+    }
+    checkVariables(location.template, role === 'source' ? this.variables.before : this.variables.perFile);
+    return location;
   }
 
   template(): Field<Template> {

@@ -1,5 +1,6 @@
 import type { FileReport } from '../actions/action.js';
 import { placeKey } from '../engine/place.js';
+import { Held } from '../engine/sync/guards.js';
 import { classified, hasCode, TowlineError, type Failure } from '../errors/error.js';
 import { RUN_RETRY, type Step } from '../rules/rule.js';
 import type { Condition, Scope } from '../rules/template.js';
@@ -9,10 +10,13 @@ import { retryDelay } from '../time/retry.js';
 import { restoredFile, storedFile, type Hold, type Position } from './position.js';
 import { performStep, withTimeLimit, type RunContext, type StepPlan } from './step.js';
 
+/** A held run looks again by itself: the share may be back. */
+const HELD_RECHECK_MS = 5 * 60_000;
+
 export type Outcome =
   | { readonly status: 'succeeded' | 'skipped' | 'canceled'; readonly note?: string }
   | { readonly status: 'failed'; readonly error: Failure }
-  | { readonly status: 'waiting'; readonly error: Failure; readonly due: number }
+  | { readonly status: 'waiting'; readonly error: Failure; readonly due: number; readonly held?: string }
   | { readonly status: 'interrupted' };
 
 /** How a run ended, for the trigger whose files it had. */
@@ -122,6 +126,7 @@ export class Attempt {
       } catch (thrown) {
         const error = classified(thrown);
         if (hasCode(error, 'interrupted', 'canceled', 'data-folder')) throw error;
+        if (error instanceof Held && this.mayWaitFor(error)) return this.waitForPerson(error);
         const policy = this.run.dryRun
           ? undefined
           : (step.retry ?? rule.retry ?? (event.attended ? undefined : RUN_RETRY));
@@ -144,6 +149,23 @@ export class Attempt {
       await this.save(this.position.next < steps.length);
     }
     return undefined;
+  }
+
+  /** Someone who is at hand is told at once. An approval that turns out not to help ends the run. */
+  private mayWaitFor({ approvable }: Held): boolean {
+    return !this.run.event.attended && (approvable !== undefined || !this.run.approved);
+  }
+
+  private async waitForPerson(held: Held): Promise<Outcome> {
+    const { id, log, secrets } = this.run;
+    const decide = `See the plan with \`towline runs ${id}\`, and then add --approve or --reject.`;
+    const error = secrets.maskFailure({
+      ...held.toJSON(),
+      cure: held.approvable === undefined ? held.cure : decide,
+    });
+    log.add('warn', `${error.message}. The run waits. ${error.cure}`);
+    await this.save();
+    return { status: 'waiting', error, due: Date.now() + HELD_RECHECK_MS, held: held.approvable ?? '' };
   }
 
   private async performStep(step: Step, signal: AbortSignal): Promise<readonly FlowFile[]> {
@@ -171,6 +193,7 @@ export class Attempt {
   private noteFile({ file, outcome }: FileReport): void {
     const own = this.brought.get(placeKey(file.place));
     if (outcome === 'failed') this.failedFiles.push(file);
+    else if (outcome === 'held') return;
     else if (outcome !== 'kept' && outcome !== 'deferred') this.release(file);
     else if (own) this.holds.set(own.relative, outcome === 'kept' ? 'refused' : 'deferred');
     // There is no telling which of the trigger's files this one was made from.

@@ -81,7 +81,8 @@ export class Runner {
         { id: submitted.id, rule: name, event },
         { status: 'skipped', note: `run ${submitted.behind} was still going` },
       );
-    } else if (submitted?.behind !== undefined) this.lookAt(0);
+    }
+    if (submitted?.behind !== undefined) this.lookAt(0);
     else if (submitted) this.pump(name);
     return submitted;
   }
@@ -214,7 +215,7 @@ export class Runner {
       position,
       saveLog: store.history.saveLog.bind(store.history, id),
     };
-    return attemptRun(this.workshop, { id, attempt, rule, event }, books, signal);
+    return attemptRun(this.workshop, { id, attempt, rule, event, approved: run.approved }, books, signal);
   }
 
   /** The store failed, perhaps for a full disk. The run is queued again as soon as that can be noted. */

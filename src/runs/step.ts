@@ -1,6 +1,8 @@
 import type { Action, FileReport, StepContext } from '../actions/action.js';
 import type { Engine, Job } from '../engine/engine.js';
 import { describePlace, inside, localPlace } from '../engine/place.js';
+import type { BaseStore } from '../engine/sync/base.js';
+import { Held } from '../engine/sync/guards.js';
 import { classified, hasCode, TowlineError } from '../errors/error.js';
 import type { Secrets } from '../errors/secrets.js';
 import type { Rule, Step } from '../rules/rule.js';
@@ -29,6 +31,8 @@ export interface RunContext {
   readonly engine: Engine;
   readonly secrets: Secrets;
   readonly dataFolder: string;
+  readonly syncBases: BaseStore;
+  readonly approved?: string | null;
   readonly ledger: Ledger;
   readonly log: RunLog;
   /** Hears of each file that the run has put somewhere, before the step goes on. */
@@ -51,6 +55,13 @@ export interface StepPlan extends Pick<StepContext, 'scope' | 'admits'> {
 
 export function workFolderOf(dataFolder: string, run: string): string {
   return `${dataFolder}/work/${run}`;
+}
+
+/** Only a batch knows of deletions too. */
+function changesOf({ folder, files = [], deleted }: RunEvent): StepContext['changes'] {
+  return folder === undefined || !deleted
+    ? undefined
+    : { folder, paths: [...files.map(({ relative }) => relative), ...deleted] };
 }
 
 export function jobOf({ engine, rule, log }: RunContext, signal: AbortSignal): Job {
@@ -120,6 +131,9 @@ export async function performStep(
         dryRun,
         dataFolder,
         delivered,
+        changes: step === run.rule.steps[0] ? changesOf(run.event) : undefined,
+        syncBases: run.syncBases,
+        approves: (deletions) => run.event.force === true || run.approved === deletions,
         get workFolder() {
           if (!dryRun) makePrivateFolder(workFolderOf(dataFolder, run.id));
           return inside(localPlace(workFolderOf(dataFolder, run.id)), step.id);
@@ -141,7 +155,7 @@ export async function performStep(
     const error = classified(thrown);
     if (hasCode(error, 'interrupted', 'canceled'))
       end(error.code === 'canceled' ? 'canceled' : 'interrupted');
-    else end('failed', error);
+    else end(error instanceof Held && !run.event.attended ? 'held' : 'failed', error);
     throw error;
   }
 }

@@ -5,6 +5,8 @@ const VERBS: Record<FileOutcome, readonly [done: string, planned: string]> = {
   copied: ['Copied', 'Would copy'],
   moved: ['Moved', 'Would move'],
   deleted: ['Deleted', 'Would delete'],
+  made: ['Made', 'Would make'],
+  held: ['Waiting to delete', 'Would wait to delete'],
   unchanged: ['Skipped', 'Would skip'],
   kept: ['Did not send', 'Would not send'],
   deferred: ['Did not send', 'Would not send'],

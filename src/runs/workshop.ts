@@ -1,5 +1,6 @@
 import type { Action, FileReport } from '../actions/action.js';
 import type { Engine, Job } from '../engine/engine.js';
+import type { BaseStore } from '../engine/sync/base.js';
 import type { Secrets } from '../errors/secrets.js';
 import type { Rule, RuleSet } from '../rules/rule.js';
 import type { Scope } from '../rules/template.js';
@@ -16,6 +17,7 @@ export interface RunIdentity {
   readonly attempt: number;
   readonly rule: Rule;
   readonly event: RunEvent;
+  readonly approved?: string | null;
 }
 
 /** A run that has ended, as the trigger that started it sees it. */
@@ -29,7 +31,7 @@ export interface EndedRun extends RunIdentity, Ending {
 
 /** What runs tell triggers. */
 export interface TriggerHooks {
-  made(rule: Rule, file: FlowFile): Promise<void>;
+  made(rule: Rule, file: FlowFile, job: Job): Promise<void>;
   conclude(run: EndedRun): Promise<void>;
 }
 
@@ -49,6 +51,7 @@ export interface Workshop {
   readonly engine: Engine;
   readonly secrets: Secrets;
   readonly dataFolder: string;
+  readonly syncBases: BaseStore;
   readonly triggers: TriggerHooks;
   readonly observer: RunObserver;
 }
@@ -66,7 +69,7 @@ export async function attemptRun(
   books: Books,
   signal: AbortSignal,
 ): Promise<Outcome> {
-  const { actions, engine, secrets, dataFolder, triggers, observer } = workshop;
+  const { actions, engine, secrets, dataFolder, syncBases, triggers, observer } = workshop;
   const { sites } = workshop.ruleSet();
   const dryRun = books.dryRun === true;
   const log = new RunLog(secrets, books.saveLog, (entry) => observer.entry(run, entry));
@@ -79,7 +82,7 @@ export async function attemptRun(
       return books.ledger.saveFile(file, made);
     },
   };
-  const onMade = (file: FlowFile): Promise<void> => triggers.made(run.rule, file);
+  const onMade = (file: FlowFile): Promise<void> => triggers.made(run.rule, file, jobOf(context, signal));
   const report = async (file: FileReport): Promise<void> => {
     await Promise.all([
       file.made && !dryRun && onMade(file.made),
@@ -88,7 +91,7 @@ export async function attemptRun(
   };
   const context: RunContext = {
     ...run,
-    ...{ dryRun, sites, actions, engine, secrets, dataFolder, ledger, log, onMade },
+    ...{ dryRun, sites, actions, engine, secrets, dataFolder, syncBases, ledger, log, onMade },
     conclude: (ending, files, scope, within) =>
       triggers.conclude({ ...run, ...ending, files, dryRun, scope, report, job: jobOf(context, within) }),
   };
@@ -126,6 +129,7 @@ export async function dryRun(
     started,
     finished: new Date().toISOString(),
     retry_at: null,
+    needs_approval: false,
     file_count: sent.length,
     bytes: sent.reduce((sum, { size }) => sum + (size ?? 0), 0),
     error: 'error' in outcome ? outcome.error : null,

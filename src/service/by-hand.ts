@@ -15,6 +15,7 @@ export interface HandRun {
   readonly home: Home;
   readonly ruleSet: RuleSet;
   readonly rule: Rule;
+  readonly force?: boolean;
   readonly observer: RunObserver;
   /** Hears what the triggers have to say. Its signal cancels the runs. */
   readonly caller: Caller;
@@ -28,13 +29,13 @@ export interface HandResult<Run> {
 
 /** Offers what the rule's triggers have waiting, or else one plain run. */
 async function offerAll(
-  { home, rule, caller }: HandRun,
+  { home, rule, caller, force }: HandRun,
   memory: TriggerMemory,
   isDry: boolean,
   take: TriggerContext['offer'],
 ): Promise<TowlineError | undefined> {
   const offer = (given: Offer): Promise<boolean> =>
-    take({ ...given, event: { ...given.event, attended: true } });
+    take({ ...given, event: { ...given.event, attended: true, force } });
   const triggers = triggersOf(rule);
   const job = home.engine.job({ owner: rule.name, priority: rule.priority }, caller);
   const context = {
@@ -67,6 +68,9 @@ export async function runByHand(request: HandRun): Promise<HandResult<RunSummary
     store,
     workshopFor(home, () => ruleSet, store, observer),
   );
+  for (const id of await store.approvals.reject({ rule: rule.name }, 'a run by hand took its place')) {
+    caller.inform(`Canceled run ${id}, which a guard was holding.`);
+  }
   const ids = await store.queue.adopt(rule.name);
   if (ids.length > 0) {
     caller.inform(

@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { Engine, type Identity } from '../engine/engine.js';
 import { localPath, origin, type Site } from '../engine/place.js';
+import type { BaseStore } from '../engine/sync/base.js';
 import { Secrets } from '../errors/secrets.js';
 import type { Loaded, LoadOptions } from '../rules/load.js';
 import { databasePath } from '../store/folder.js';
@@ -48,6 +49,14 @@ export class Home {
       quirksOf: (site) => this.quirks.of(site),
     });
   }
+
+  /** Only a sync that changes something makes a data folder. */
+  readonly syncBases: BaseStore = {
+    peek: (pair) => ({
+      load: async (keys) => (await this.existingStore())?.syncBases.peek(pair).load(keys) ?? new Map(),
+    }),
+    hold: async (...args) => (await this.store()).syncBases.hold(...args),
+  };
 
   /** The flags that lead another command to the same place, with a space in front. */
   get flags(): string {

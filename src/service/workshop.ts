@@ -26,10 +26,11 @@ export function workshopFor(
   return {
     ...{ engine, secrets, dataFolder, ruleSet, observer },
     actions: VOCABULARY.actions,
+    syncBases: home.syncBases,
     triggers: {
-      async made(rule, file) {
+      async made(rule, file, job) {
         for (const { trigger, options } of triggersOf(rule))
-          await trigger.made?.(options, rule, file, memory);
+          await trigger.made?.(options, rule, file, { ...memory, job });
       },
       async conclude(run) {
         for (const { trigger, options } of triggersOf(run.rule)) {

@@ -98,4 +98,12 @@ export const MIGRATIONS: readonly string[] = [
   );
   CREATE INDEX partials_by_key ON partials (key);
   `,
+  `
+  CREATE TABLE sync_bases (
+    pair TEXT NOT NULL, key TEXT NOT NULL, record TEXT NOT NULL, PRIMARY KEY (pair, key)
+  ) WITHOUT ROWID;
+
+  ALTER TABLE runs ADD COLUMN held TEXT;
+  ALTER TABLE runs ADD COLUMN approved TEXT;
+  `,
 ];

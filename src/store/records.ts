@@ -34,6 +34,8 @@ export interface RunEvent {
   readonly timezone?: string;
   /** Someone is waiting for it. */
   readonly attended?: boolean;
+  /** They have allowed any deletions. */
+  readonly force?: boolean;
   /** The watched folder, as a key into what was seen. */
   readonly folder?: string;
   readonly files?: readonly StoredFile[];
@@ -53,6 +55,8 @@ export interface RunSummary {
   readonly started: string | null;
   readonly finished: string | null;
   readonly retry_at: string | null;
+  /** Whether a guard has stopped it, and an approval would let it go on. */
+  readonly needs_approval: boolean;
   readonly file_count: number;
   readonly bytes: number;
   readonly error: Failure | null;
@@ -64,14 +68,15 @@ export interface StepRecord {
   readonly attempt: number;
   readonly name: string | null;
   readonly action: string;
-  readonly status: 'running' | 'interrupted' | EndStatus;
+  readonly status: 'running' | 'interrupted' | 'held' | EndStatus;
   readonly inputs: Readonly<Record<string, string>>;
   readonly started: string;
   readonly finished: string | null;
   readonly error: Failure | null;
 }
 
-export type FileOutcome = 'copied' | 'moved' | 'deleted' | 'unchanged' | 'kept' | 'deferred' | 'failed';
+export type FileOutcome =
+  'copied' | 'moved' | 'deleted' | 'made' | 'held' | 'unchanged' | 'kept' | 'deferred' | 'failed';
 
 export interface FileRecord {
   readonly step: string;

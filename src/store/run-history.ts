@@ -34,6 +34,7 @@ const SUMMARY = [
   'files',
   'bytes',
   'error',
+  'held',
 ] as const;
 const IN_ORDER = sql`rowid`;
 
@@ -55,6 +56,7 @@ function summaryOf(row: Pick<Selectable<Tables['runs']>, (typeof SUMMARY)[number
     finished: isoOrNull(row.finished_at),
     retry_at:
       status === 'waiting' && row.due_at > 0 && row.due_at < Number.MAX_SAFE_INTEGER ? iso(row.due_at) : null,
+    needs_approval: Boolean(row.held),
     file_count: row.files,
     bytes,
     error: fromJson<Failure>(row.error),

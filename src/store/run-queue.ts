@@ -35,6 +35,8 @@ export interface ClaimedRun {
   /** Where the runner left off, in its own format. */
   readonly position: string | null;
   readonly cancelReason: string | null;
+  /** The name of the deletions that a person has allowed. */
+  readonly approved: string | null;
 }
 
 const ID_SPACE = 36 ** 5;
@@ -102,7 +104,17 @@ export class RunQueue {
       const rows = await db
         .selectFrom('runs')
         .innerJoin('run_events', 'run', 'id')
-        .select(['id', 'version', 'attempt', 'position', 'cancel_reason', 'started_at', 'event'])
+        .select([
+          'id',
+          'version',
+          'attempt',
+          'position',
+          'cancel_reason',
+          'started_at',
+          'event',
+          'held',
+          'approved',
+        ])
         .where((eb) => eb.and({ owner: this.owners.self, rule, finished_at: null }))
         .where('status', '!=', 'running')
         .where('due_at', '<=', now)
@@ -122,16 +134,23 @@ export class RunQueue {
         .orderBy('seq')
         .limit(most)
         .execute();
-      for (const { id, attempt, started_at } of rows) {
+      for (const { id, attempt, started_at, held } of rows) {
+        // The plan is about to be made anew.
+        if (held !== null)
+          await db
+            .deleteFrom('run_files')
+            .where((eb) => eb.and({ run: id, outcome: 'held' }))
+            .execute();
         await db
           .updateTable('runs')
-          .set({ status: 'running', attempt: attempt + 1, started_at: started_at ?? now })
+          .set({ status: 'running', attempt: attempt + 1, started_at: started_at ?? now, held: null })
           .where('id', '=', id)
           .execute();
       }
-      return rows.map(({ id, version, attempt, position, event, cancel_reason }) => ({
+      return rows.map(({ id, version, attempt, position, event, cancel_reason, approved }) => ({
         id,
         rule,
+        approved,
         version,
         attempt: attempt + 1,
         position,
@@ -263,9 +282,14 @@ export class RunQueue {
   }
 
   /** Hands a run back: to wait for a retry if there is an error, or else for the next start. */
-  async postpone(id: string, retry?: { due: number; error: Failure }): Promise<void> {
+  async postpone(id: string, retry?: { due: number; error: Failure; held?: string }): Promise<void> {
     const change = retry
-      ? ({ status: 'waiting', due_at: retry.due, error: toJson(retry.error) } as const)
+      ? ({
+          status: 'waiting',
+          due_at: retry.due,
+          error: toJson(retry.error),
+          held: retry.held ?? null,
+        } as const)
       : ({ status: 'queued' } as const);
     await this.database.write(async (db) =>
       db
@@ -316,13 +340,13 @@ export class RunQueue {
     const inLane = { rule, lane, finished_at: null };
     const last = await db
       .selectFrom('runs')
-      .select('id')
+      .select(['id', 'held'])
       .where((eb) => eb.and(inLane))
       .orderBy('seq', 'desc')
       .limit(1)
       .executeTakeFirst();
-    // Neither a person nor a newer file should sit out an earlier run's backoff.
-    if (last && (whenBusy === 'restart' || event.attended || taking)) {
+    // Neither a person nor a newer file should sit out an earlier run's backoff, and a held run looks again.
+    if (last && (whenBusy === 'restart' || event.attended || taking || last.held !== null)) {
       const cancel = whenBusy === 'restart' && { cancel_reason: 'a newer run took its place' };
       await db
         .updateTable('runs')

@@ -1,3 +1,4 @@
+import { Approvals } from './approvals.js';
 import { Database } from './database.js';
 import { makePrivateFolder } from './folder.js';
 import { Owners } from './owners.js';
@@ -5,6 +6,7 @@ import { PartialFiles } from './partial-files.js';
 import { RunHistory } from './run-history.js';
 import { RunQueue } from './run-queue.js';
 import { SeenFiles } from './seen-files.js';
+import { SyncBases } from './sync-bases.js';
 import { TriggerState } from './trigger-state.js';
 
 /** Everything in the database of one data folder. Any number of processes may have it open. */
@@ -14,6 +16,8 @@ export class Store {
   readonly seen: SeenFiles;
   readonly triggerState: TriggerState;
   readonly partials: PartialFiles;
+  readonly syncBases: SyncBases;
+  readonly approvals: Approvals;
   private readonly database: Database;
   private readonly owners: Owners;
 
@@ -25,6 +29,8 @@ export class Store {
     this.history = new RunHistory(this.database);
     this.seen = new SeenFiles(this.database);
     this.triggerState = new TriggerState(this.database);
+    this.syncBases = new SyncBases(this.database, folder);
+    this.approvals = new Approvals(this.database);
     this.partials = new PartialFiles(this.database, this.owners);
   }
 

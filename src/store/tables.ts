@@ -26,6 +26,9 @@ export interface Tables {
     bytes: number;
     error: string | null;
     position: string | null;
+    /** While it waits for a person: the name of what they can approve, or empty if they cannot. */
+    held: string | null;
+    approved: string | null;
   };
   run_events: { run: string; event: string };
   run_steps: {
@@ -68,6 +71,7 @@ export interface Tables {
     missing_since: number | null;
   };
   trigger_state: { rule: string; key: string; value: string };
+  sync_bases: { pair: string; key: string; record: string };
   partials: { id: string; key: string; owner: string; saved_at: number; record: string };
 }
 

@@ -1,5 +1,6 @@
+import { poll } from './poll/poll.js';
 import { schedule } from './schedule/schedule.js';
 import type { Trigger } from './trigger.js';
 import { watch } from './watch/watch.js';
 
-export const TRIGGERS: readonly Trigger[] = [watch, schedule];
+export const TRIGGERS: readonly Trigger[] = [watch, poll, schedule];

@@ -46,7 +46,12 @@ export interface Trigger<Options = unknown> extends TriggerWord<Options> {
   /** The zone in which a run by hand writes its dates. */
   timezone?(options: Options): string | undefined;
   /** Hears of each file that its own rule writes. */
-  made?(options: Options, rule: Rule, file: FlowFile, memory: TriggerMemory): Promise<void>;
+  made?(
+    options: Options,
+    rule: Rule,
+    file: FlowFile,
+    tools: TriggerMemory & { readonly job: Job },
+  ): Promise<void>;
   /** Deals with the files of a run that it started. May be called twice for one run, after a crash. */
   conclude?(options: Options, run: EndedRun, memory: TriggerMemory): Promise<void>;
 }

@@ -21,7 +21,10 @@ function printingObserver({ terminal, flags, stop }: CommandContext<RunFlags>): 
     entry: (_run, { level, message }) =>
       (level === 'trace' ? trace : level === 'info' ? inform : warn)(message),
     file: (_run, file) => {
-      const quiet = file.outcome === 'failed' || (file.outcome === 'unchanged' && !flags.dryRun);
+      const quiet =
+        file.outcome === 'failed' ||
+        file.outcome === 'held' ||
+        (file.outcome === 'unchanged' && !flags.dryRun);
       if (!quiet || flags.verbose) terminal.say(describeFile(file, flags.dryRun === true));
     },
     outcome: ({ event }, outcome) => {
@@ -64,7 +67,14 @@ export async function run(context: CommandContext<RunFlags>, name: string): Prom
     );
 
   const started = performance.now();
-  const request = { home, ruleSet, rule, observer: printingObserver(context), caller: terminal.caller(stop) };
+  const request = {
+    home,
+    ruleSet,
+    rule,
+    force: flags.force,
+    observer: printingObserver(context),
+    caller: terminal.caller(stop),
+  };
   const { runs, error }: HandResult<RunSummary> = await (flags.dryRun
     ? dryRunByHand(request)
     : terminal.withProgress(home.engine.queue, () => runByHand(request)));

@@ -1,3 +1,4 @@
+import { TowlineError } from '../../errors/error.js';
 import { mistake } from '../../rules/mistake.js';
 import { parseChoice, parseInteger } from '../../rules/units.js';
 import { describeFile } from '../../runs/words.js';
@@ -10,6 +11,8 @@ interface RunsFlags {
   readonly rule?: string;
   readonly status?: string;
   readonly limit?: string;
+  readonly approve?: boolean;
+  readonly reject?: boolean;
 }
 
 const MOST_FILES_SHOWN = 200;
@@ -84,10 +87,32 @@ function detailLines(run: RunDetail, verbose: boolean): string[] {
   ];
 }
 
-export async function runs(
+async function decide(
   { home, terminal, flags }: CommandContext<RunsFlags>,
-  id: string | undefined,
+  run: RunSummary,
 ): Promise<number> {
+  const { approvals } = await home.store();
+  const { id } = run;
+  const decided = flags.approve
+    ? await approvals.approve(id)
+    : (await approvals.reject({ id }, 'it was rejected')).length > 0;
+  if (!decided) {
+    const cure =
+      run.status === 'waiting' && run.error
+        ? `${run.error.message}. ${run.error.cure}`
+        : `Its status is ${run.status}.`;
+    throw new TowlineError('refused', `Run ${id} is not waiting for anything that can be approved`, { cure });
+  }
+  terminal.say(flags.approve ? `Approved run ${id}. The server goes on with it.` : `Rejected run ${id}.`);
+  terminal.result({ id, approved: flags.approve === true });
+  return EXIT.ok;
+}
+
+export async function runs(context: CommandContext<RunsFlags>, id: string | undefined): Promise<number> {
+  const { home, terminal, flags } = context;
+  const decides = flags.approve === true || flags.reject === true;
+  if (decides && id === undefined)
+    throw mistake('Name the run to decide on', `\`towline runs --status waiting${home.flags}\` lists them.`);
   const history = (await home.existingStore())?.history;
   if (id !== undefined) {
     const run = await history?.detail(id);
@@ -96,6 +121,7 @@ export async function runs(
         `There is no run ${id} in ${home.dataFolder}`,
         `\`towline runs${home.flags}\` lists them.`,
       );
+    if (decides) return decide(context, run);
     if (!flags.json) for (const line of detailLines(run, flags.verbose === true)) terminal.say(line);
     terminal.result(run);
     return EXIT.ok;

@@ -164,6 +164,10 @@ export class LocalSession implements Session {
     return attempt(`make the folder ${path}`, fs.mkdir(path));
   }
 
+  rmdir(path: string): Promise<void> {
+    return attempt(`delete the folder ${path}`, fs.rmdir(path));
+  }
+
   async realPath(path: string): Promise<string> {
     const real = await attempt(`resolve ${path}`, fs.realpath(path));
     return process.platform === 'win32' ? real.replaceAll('\\', '/') : real;

@@ -71,6 +71,10 @@ export interface Session {
   rename(from: string, to: string, caller: Caller): Promise<void>;
   remove(path: string, caller: Caller): Promise<void>;
   mkdir(path: string, caller: Caller): Promise<void>;
+  /** Only an empty folder. */
+  rmdir(path: string, caller: Caller): Promise<void>;
+  /** Each file's time to the second, for a server whose listings give less. Empty if it will not tell. */
+  exactTimes?(paths: readonly string[], caller: Caller): Promise<(number | undefined)[]>;
   /** A folder's path with its links resolved. */
   realPath(path: string, caller: Caller): Promise<string>;
   /** A digest computed by the server, in the first of the algorithms that it knows. */

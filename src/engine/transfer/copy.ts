@@ -23,7 +23,7 @@ const FIRST_PIECE = 32 * 1024;
 const CHECKPOINT_MS = 500;
 
 /** Larger files hold more memory, so fewer of them are under way at once. */
-function loadFor(size: number): Load {
+export function loadFor(size: number): Load {
   return size >= LARGE_FILE ? 'bulk' : size >= MIB / 16 ? 'medium' : 'small';
 }
 

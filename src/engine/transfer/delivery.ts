@@ -19,7 +19,13 @@ import {
 } from './partials.js';
 import type { PartialFile, PartialJournal } from './partials.js';
 import { merged, rolledBack, totalLength, type Range } from './ranges.js';
-import { isSameVersion, type Recorder, type TransferRequest, type TransferResult } from './request.js';
+import {
+  isSameVersion,
+  mayReplace,
+  type Recorder,
+  type TransferRequest,
+  type TransferResult,
+} from './request.js';
 
 /** How long clearing up after a failure may take. What is left stays in the journal. */
 const TIDY_MS = 3000;
@@ -117,6 +123,10 @@ export class Delivery {
       ? { place: unfinished, verdict: 'overwrite', reason: 'an earlier try was cut off' }
       : await chooseDestination(access, request, entry, tools.reserve);
     const { verdict, reason, place } = destination;
+    if (!mayReplace(request, destination.existing)) {
+      await this.discard(access);
+      return this.result('deferred', 'the destination has changed since it was seen', place, entry);
+    }
     if (verdict === 'same' || verdict === 'skip') {
       await this.discard(access);
       return this.result(verdict === 'same' ? 'unchanged' : 'kept', reason, place, entry);
@@ -281,10 +291,12 @@ export class Delivery {
     const { request, tools } = this;
     if (isInPlace(partial)) return;
     const protectsFiles = request.overwrite !== 'changed' && request.overwrite !== 'always';
-    if (protectsFiles && !existing && (await to.stat(place.path, access.caller))) {
+    const looksAgain = (protectsFiles && !existing) || request.replaces !== undefined;
+    const now = looksAgain ? await to.stat(place.path, access.caller) : undefined;
+    if (now && (!existing || !mayReplace(request, now))) {
       throw new TowlineError(
         'fallback',
-        `${describePlace(place)} appeared during the transfer; deciding again`,
+        `${describePlace(place)} changed during the transfer; deciding again`,
       );
     }
     access.caller.signal.throwIfAborted();

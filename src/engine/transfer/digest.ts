@@ -8,6 +8,7 @@ import {
   type Entry,
   type HashAlgorithm,
   type Readable,
+  type Session,
 } from '../protocols/session.js';
 import { withLineEnds } from './line-ends.js';
 
@@ -48,4 +49,16 @@ export async function sameContent(
   const [first, second] = [ofA?.hex ?? (await read(a, algorithm)), ofB?.hex ?? (await read(b, algorithm))];
   caller.trace(`${algorithm} of ${a.path} is ${first}, and of ${b.path} ${second}`);
   return first === second;
+}
+
+/** The SHA-256 of a file, by the server if it can; for a link, where it points. */
+export async function contentMark(
+  session: Session,
+  path: string,
+  entry: Entry,
+  caller: Caller,
+): Promise<string> {
+  if (entry.type === 'link') return `link ${await session.readLink?.(path, caller)}`;
+  const told = await session.hash?.(path, ['sha256'], caller);
+  return told?.hex ?? digestOf(session.read(path, { start: 0, expected: entry }, caller), 'sha256');
 }

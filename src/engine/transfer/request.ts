@@ -21,13 +21,15 @@ export interface TransferRequest {
   readonly changed?: boolean;
   /** Someone will delete the source after this transfer. */
   readonly consumed?: boolean;
+  /** The only file that may be replaced, or null for none. Anything else at the destination defers the transfer. */
+  readonly replaces?: Entry | null;
   readonly dryRun?: boolean;
 }
 
 export interface TransferResult {
   /**
    * `unchanged`: the destination has this file already. `kept`: it has another, which `overwrite` protects.
-   * `deferred`: a pinned source changed or vanished.
+   * `deferred`: a pinned source changed or vanished, or the destination is not as `replaces` says.
    */
   readonly outcome: 'copied' | 'moved' | 'unchanged' | 'kept' | 'deferred';
   readonly reason: string;
@@ -47,4 +49,12 @@ export function isSameVersion(before: Entry, after: Entry): boolean {
     a === undefined || b === undefined || a === b;
   const timeAgrees = before.precision !== after.precision || agree(before.modified, after.modified);
   return timeAgrees && agree(before.size, after.size) && agree(before.version, after.version);
+}
+
+export function mayReplace({ replaces }: TransferRequest, existing: Entry | undefined): boolean {
+  return (
+    replaces === undefined ||
+    existing === undefined ||
+    (replaces !== null && isSameVersion(replaces, existing))
+  );
 }

@@ -6,7 +6,7 @@ import { count } from '../../text/format.js';
 import { inParallel } from '../../time/turns.js';
 import { DAY } from '../../time/zone.js';
 import type { TriggerContext } from '../trigger.js';
-import { folderKey, GONE, versionOf, type InboxOptions } from './options.js';
+import { folderKey, GONE, hasVersion, versionOf, type InboxOptions } from './options.js';
 
 /** A file that is new, changed or gone, and has not been offered yet. */
 interface Candidate {
@@ -85,6 +85,7 @@ export class Inbox {
       depth: recursive ? Infinity : 1,
       skip,
       only,
+      exactTimes: true,
     });
   }
 
@@ -191,7 +192,7 @@ export class Inbox {
     const disposes = this.options.after !== 'keep' || this.options.failed !== 'keep';
     if (!entry && (this.options.batch === undefined || (disposes && before.state === 'taken'))) return false;
     return (
-      before.version !== versionOf(entry) ||
+      !hasVersion(entry, before.version) ||
       (before.state === 'again' && (offerFailed || (before.retry_at ?? 0) <= Date.now()))
     );
   }

@@ -33,6 +33,18 @@ export function versionOf(entry: Entry | undefined): string {
   return entry ? `${entry.size} ${entry.modified}` : GONE;
 }
 
+/** A listing gives the minute of a recent file, and only its day once it is half a year old. */
+export function hasVersion(entry: Entry | undefined, version: string): boolean {
+  if (version === versionOf(entry)) return true;
+  const [size, modified = NaN] = version.split(' ').map(Number);
+  return (
+    entry !== undefined &&
+    entry.size === size &&
+    entry.precision > 1000 &&
+    Math.abs(modified - (entry.modified ?? NaN)) < entry.precision
+  );
+}
+
 export const GONE = 'gone';
 
 // eslint-disable-next-line @typescript-eslint/explicit-function-return-type -- the schema is where this type comes from

@@ -25,7 +25,7 @@ export const watch: Trigger<WatchOptions> = {
       if (location.site.scheme === 'local') return location;
       throw mistake(
         'Only a local folder can be watched',
-        'Fetch from a server on a `schedule`, with `download` or `move`.',
+        'For a folder on a server, write `poll` in place of `watch`.',
       );
     });
     const keys = keyed({

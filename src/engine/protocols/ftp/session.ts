@@ -21,7 +21,12 @@ import {
 } from './replies.js';
 
 const LARGEST_LISTING = 128 * 1024 * 1024;
+const TIMES_AT_ONCE = 500;
 const UNTRACED = { trace: (): void => undefined };
+
+function timeIn(reply: Reply): number | undefined {
+  return reply.code === 213 ? parseTimeValue(reply.message.slice(4)) : undefined;
+}
 
 /** The entry in a reply to MLST, where a folder may call itself the current one. */
 function factsIn(reply: Reply): Entry | undefined {
@@ -127,7 +132,7 @@ export class FtpSession implements Protocol.Session {
         : kind;
     if (facts?.type === 'directory' || (entered && isPositive(entered)))
       return { name, type: 'directory', precision: 1000 };
-    const modified = time.code === 213 ? parseTimeValue(time.message.slice(4)) : undefined;
+    const modified = timeIn(time);
     const bytes = this.sizeFrom(size);
     if (bytes !== undefined && modified !== undefined) {
       return { name, type: 'file', size: bytes, modified, precision: 1000 };
@@ -283,6 +288,24 @@ export class FtpSession implements Protocol.Session {
   async mkdir(path: string, caller: Caller): Promise<void> {
     this.checkName(path);
     await this.demand('MKD', path, 'make the folder', caller);
+  }
+
+  rmdir(path: string, caller: Caller): Promise<void> {
+    return this.demand('RMD', path, 'delete the folder', caller);
+  }
+
+  async exactTimes(paths: readonly string[], caller: Caller): Promise<(number | undefined)[]> {
+    const times: (number | undefined)[] = [];
+    // The first few show whether asking is of any use.
+    for (let batch = 3; times.length < paths.length; batch = TIMES_AT_ONCE) {
+      const commands = paths
+        .slice(times.length, times.length + batch)
+        .map((path) => `MDTM ${this.absolute(path)}`);
+      const replies = await this.control.send(commands, caller);
+      times.push(...replies.map(timeIn));
+      if (times.every((time) => time === undefined)) return [];
+    }
+    return times;
   }
 
   async realPath(path: string, caller: Caller): Promise<string> {

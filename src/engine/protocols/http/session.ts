@@ -112,6 +112,7 @@ export class HttpSession implements Session {
   rename = this.list;
   remove = this.list;
   mkdir = this.list;
+  rmdir = this.list;
   realPath = this.list;
 
   close(): Promise<void> {

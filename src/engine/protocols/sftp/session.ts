@@ -112,6 +112,10 @@ export class SftpSession implements Session {
     await this.channel.traced(`make the folder ${path}`, caller, (sftp, done) => sftp.mkdir(path, done));
   }
 
+  async rmdir(path: string, caller: Caller): Promise<void> {
+    await this.channel.traced(`delete the folder ${path}`, caller, (sftp, done) => sftp.rmdir(path, done));
+  }
+
   realPath(path: string, caller: Caller): Promise<string> {
     return this.channel.traced<string>(`resolve ${path}`, caller, (sftp, done) =>
       sftp.realpath(path || '.', done),

@@ -1,0 +1,96 @@
+import { describePlace, localPlace, pathWithin, placeKey } from '../engine/place.js';
+import { both, type Both, type SyncRequest } from '../engine/sync/sides.js';
+import { sync, type SyncTools } from '../engine/sync/sync.js';
+import type { Deed } from '../engine/sync/worker.js';
+import type { Location } from '../rules/location.js';
+import { mistake } from '../rules/mistake.js';
+import { parseInteger } from '../rules/units.js';
+import type { FlowFile } from '../rules/variables.js';
+import { DAY } from '../time/zone.js';
+import type { StepContext } from './action.js';
+import { forEachFile } from './each-file.js';
+
+export const DEFAULT_MAX_DELETE: SyncRequest['maxDelete'] = { files: 10, share: 0.5 };
+export const DEFAULT_TRASH_TIME = 30 * DAY;
+
+export interface SyncOptions extends Omit<SyncRequest, 'roots' | 'outside' | 'trash' | 'touched' | 'dryRun'> {
+  readonly locations: Both<Location>;
+  readonly trash?: { readonly to?: Location; readonly keep: number };
+}
+
+export function parseMaxDelete(text: string): SyncRequest['maxDelete'] {
+  if (text.trim() === 'unlimited') return { files: Infinity, share: 1 };
+  const [, amount, percent] = /^\s*(\d+)\s*(%?)\s*$/.exec(text) ?? [];
+  if (amount === undefined)
+    throw mistake(`"${text}" is not a limit on deletions`, 'Write it like 100, 20% or unlimited.');
+  return percent
+    ? { files: 0, share: parseInteger(amount, 0, 100) / 100 }
+    : { files: Number(amount), share: 0 };
+}
+
+/** Throws a `mistake` for settings that do not go together. */
+export function checkSync({
+  locations,
+  mode,
+  links,
+}: Pick<SyncOptions, 'locations' | 'mode' | 'links'>): void {
+  if (Object.values(locations).some(({ site }) => site.scheme.startsWith('http'))) {
+    throw mistake('HTTP has no folders to compare', 'Use `download` or `copy` for single files.');
+  }
+  if (mode === 'two-way' && links === 'follow') {
+    throw mistake(
+      'A two-way sync cannot follow links: it could delete files outside its folders',
+      'Set `links` to keep or ignore.',
+    );
+  }
+}
+
+const fileOf = ({ place, relative, entry }: Deed): FlowFile => ({ place, relative, entry });
+
+function reporting(context: StepContext): SyncTools['each'] {
+  return (steps, about, work) =>
+    forEachFile(
+      context,
+      steps,
+      (step) => fileOf(about(step)),
+      (step, notes) =>
+        work(step, (deed) => {
+          const { outcome, target, reason, bytes } = deed;
+          const file = fileOf(deed);
+          return notes.report({
+            file,
+            outcome,
+            target,
+            reason,
+            bytes,
+            made: outcome === 'copied' && target ? { ...file, place: target } : undefined,
+          });
+        }),
+    );
+}
+
+/** Resolves with how many files were the same already. */
+export function syncFolders(
+  { locations, trash, ...options }: SyncOptions,
+  context: StepContext,
+): Promise<number> {
+  const { job, scope, dryRun, changes, approves } = context;
+  // As sources, so that a template that comes out empty cannot name the folder above.
+  const roots = both((side) => locations[side].source(scope).place);
+  context.describe({
+    from: describePlace(roots.source),
+    to: describePlace(roots.destination),
+    mode: options.mode,
+  });
+  const bin = trash?.to?.place(scope);
+  const below = changes && pathWithin(changes.folder, placeKey(roots.source));
+  const touched =
+    below === undefined
+      ? undefined
+      : changes?.paths.flatMap((path) => (below === '' ? path : (pathWithin(below, path) ?? [])));
+  const outside = [localPlace(context.dataFolder), ...(bin ? [bin] : [])];
+  return sync(
+    { ...options, roots, outside, touched, dryRun, trash: trash && { folder: bin, keep: trash.keep } },
+    { job, approves, bases: context.syncBases, each: reporting(context) },
+  );
+}

@@ -1,0 +1,70 @@
+// Judges a plan before anything changes.
+import { createHash } from 'node:crypto';
+import { TowlineError } from '../../errors/error.js';
+import { count } from '../../text/format.js';
+import { describePlace } from '../place.js';
+import { incompleteListing } from '../walk.js';
+import type { Plan } from './plan.js';
+import type { Sight } from './scan.js';
+import { other, SIDES, type Both, type SyncRequest } from './sides.js';
+
+/** Work that stopped before it changed anything, and that a person should look at. */
+export class Held extends TowlineError {
+  constructor(
+    { code, message, cure }: Pick<TowlineError, 'code' | 'message' | 'cure'>,
+    /** Names the deletions that an approval is for. Without it, no approval helps. */
+    readonly approvable?: string,
+  ) {
+    super(code, message, { cure, retryable: false });
+  }
+}
+
+export function missingSource({ roots }: Pick<SyncRequest, 'roots'>): TowlineError {
+  return new TowlineError('not-found', `Cannot read ${describePlace(roots.source)}: it does not exist`);
+}
+
+/** What makes a plan worthless, because it rests on what could not be seen. */
+export function blindSpot(request: SyncRequest, sights: Both<Sight>): TowlineError | undefined {
+  const gaps = SIDES.flatMap((side) => sights[side].gaps);
+  if (request.mode === 'update') return sights.source.missing ? missingSource(request) : undefined;
+  const fault = sights.source.missing
+    ? missingSource(request)
+    : gaps.length > 0
+      ? incompleteListing(gaps)
+      : undefined;
+  return fault && new Held(fault.reworded(`${fault.message}. Nothing was changed`));
+}
+
+/** `totals` are the files that each side has. */
+export function excessiveDeletion(
+  { roots, maxDelete }: SyncRequest,
+  plan: Plan,
+  totals: Both<number>,
+  missing: Both<boolean>,
+): Held | undefined {
+  const deletions = plan.removals.filter(({ kind }) => kind === 'delete');
+  for (const side of SIDES) {
+    const doomed = deletions.filter((step) => step.side === side).length;
+    const what = `${doomed} of ${count(totals[side], 'file')} in ${describePlace(roots[side])}`;
+    const there = describePlace(roots[other(side)]);
+    if (missing[other(side)] && doomed > 0) {
+      const cure = 'Mount it, or make the folder again.';
+      return new Held({
+        code: 'not-found',
+        message: `${there} does not exist any more. Nothing was changed`,
+        cure,
+      });
+    }
+    const isEmpty = totals[other(side)] === 0 && doomed > 0;
+    if (!isEmpty && (doomed <= maxDelete.files || doomed <= maxDelete.share * totals[side])) continue;
+    const message = isEmpty
+      ? `${there} is empty, so the sync would delete ${what}`
+      : `The sync would delete ${what}, which is more than max_delete`;
+    const hash = deletions.reduce(
+      (all, step) => all.update(`${step.side} ${step.path}\n`),
+      createHash('sha256'),
+    );
+    return new Held(new TowlineError('delete-guard', `${message}. Nothing was changed`), hash.digest('hex'));
+  }
+  return undefined;
+}

@@ -1,0 +1,253 @@
+// A sync from start to end: look, compare, plan, judge the plan, and carry it out.
+import { TowlineError } from '../../errors/error.js';
+import { count, formatDuration } from '../../text/format.js';
+import { inParallel } from '../../time/turns.js';
+import type { Job } from '../engine.js';
+import { foldersAbove } from '../filter.js';
+import { describePlace, inside } from '../place.js';
+import { incompleteListing } from '../walk.js';
+import {
+  Base,
+  FOLDER_MARK,
+  pairId,
+  type BaseRecords,
+  type BaseStore,
+  type Known,
+  type PairFacts,
+} from './base.js';
+import { blindSpot, excessiveDeletion, missingSource } from './guards.js';
+import { makePlan, type Plan, type Step } from './plan.js';
+import { foldCase, refuseNesting, scanAll, scanSome, type Sight } from './scan.js';
+import { both, SIDES, type Both, type Comparison, type SyncRequest } from './sides.js';
+import { survey, type Survey } from './survey.js';
+import { relateTimes, versionToKeep } from './times.js';
+import { emptyOldTrash } from './trash.js';
+import { deedOf, knownAs, Worker, type Deed, type Tell } from './worker.js';
+
+export interface SyncTools {
+  readonly job: Job;
+  readonly bases: BaseStore;
+  /** Whether a person has allowed the deletions of this name. */
+  readonly approves: (deletions: string) => boolean;
+  /** Works on many steps at once and reports them. Resolves with one error for all that failed. */
+  readonly each: <T>(
+    steps: readonly T[],
+    about: (step: T) => Deed,
+    work: (step: T, tell: Tell) => Promise<void>,
+  ) => Promise<TowlineError | undefined>;
+}
+
+const MOST_HELD_SHOWN = 1000;
+
+const readOnly = (records: Pick<BaseRecords, 'load'>): BaseRecords => ({
+  load: (keys) => records.load(keys),
+  save: () => Promise.resolve(),
+});
+
+function twinsError({ twins }: Survey, { roots }: Comparison): TowlineError | undefined {
+  const [first] = twins;
+  if (!first) return undefined;
+  const names = first.paths.map((path) => describePlace(inside(roots[first.side], path))).join(' and ');
+  const more = twins.length > 1 ? `, as were ${twins.length - 1} more` : '';
+  return new TowlineError(
+    'name-collision',
+    `${names} are two spellings of one name, and were left alone${more}`,
+    { cure: 'Rename one of them.' },
+  );
+}
+
+/** Steps whose names differ only in letter case go in different rounds, so that each sees what the other did. */
+function inRounds<T extends Step>(steps: readonly T[]): T[][] {
+  const rounds: T[][] = [];
+  const seen = new Map<string, number>();
+  const depth = Math.max(
+    0,
+    ...new Set(steps.map(({ kind, path }) => (kind === 'remove-folder' ? path.split('/').length : 0))),
+  );
+  for (const step of steps) {
+    const name = foldCase(step.path);
+    const twins = step.kind === 'copy' ? (seen.get(name) ?? 0) : 0;
+    if (step.kind === 'copy') seen.set(name, twins + 1);
+    // A folder goes after its files and the folders in it.
+    (rounds[step.kind === 'remove-folder' ? depth + 1 - step.path.split('/').length : twins] ??= []).push(
+      step,
+    );
+  }
+  return rounds.filter(Boolean);
+}
+
+class Sync {
+  private readonly settings: string;
+
+  constructor(
+    private readonly request: SyncRequest,
+    private readonly tools: SyncTools,
+    private readonly base: Base,
+  ) {
+    const { roots, mode, compare, filter, recursive, links } = request;
+    this.settings = JSON.stringify([describePlace(roots.source), mode, compare, filter, recursive, links]);
+  }
+
+  async run(): Promise<number> {
+    const { request, base } = this;
+    const { job } = this.tools;
+    const [facts, time] = [await base.facts(), Date.now()];
+    const { sights, records, partly } = await this.look(facts);
+    // Whatever stops this sync, the next must not take the rest for done.
+    await base.saveFacts({ ...facts, completeAs: undefined });
+    const blind = blindSpot(request, sights);
+    if (blind) throw blind;
+    const found = await survey(job, request, { sights, time }, base, records);
+    const plan = makePlan(found, { ...request, offsets: facts.offsets });
+    const totals = this.totals(found, partly ? facts.files : undefined);
+    await this.guard(plan, totals, sights);
+
+    const worker = new Worker(job, request, found, base);
+    if (!request.dryRun) {
+      await this.noteUnchanged(found);
+      if (sights.destination.missing) await job.makeFolder(request.roots.destination);
+    }
+    await this.carryOut(plan, worker).finally(() =>
+      base.saveFacts({ ...facts, offsets: this.offsetsAfter(facts, worker), completeAs: undefined }),
+    );
+    const gaps = SIDES.flatMap((side) => sights[side].gaps);
+    const failure = gaps.length > 0 ? incompleteListing(gaps) : twinsError(found, request);
+    if (failure) throw failure;
+    await base.saveFacts({
+      offsets: both((side) => worker.offsets[side] ?? facts.offsets[side]),
+      files: totals.source,
+      completeAs: this.settings,
+    });
+    if (!request.dryRun) await emptyOldTrash(job, request, time);
+    return found.unchanged.length + found.files.filter(({ equal }) => equal).length;
+  }
+
+  private async look(
+    facts: PairFacts,
+  ): Promise<{ sights: Both<Sight>; records: Map<string, string>; partly: boolean }> {
+    const { request, base } = this;
+    const { job } = this.tools;
+    const touched = facts.completeAs === this.settings ? request.touched : undefined;
+    const some = touched && (await scanSome(job, request, touched));
+    if (touched && some) {
+      job.caller.inform(`Looking only at ${count(touched.length, 'changed file')}.`);
+      const keys = touched.flatMap((path) => [
+        path,
+        ...[...foldersAbove(path)].map((folder) => folder + FOLDER_MARK),
+      ]);
+      return { sights: some, records: await base.load([...new Set(keys)]), partly: true };
+    }
+    await refuseNesting(job, request.roots);
+    const [sights, records] = await Promise.all([scanAll(job, request), base.load()]);
+    return { sights, records, partly: false };
+  }
+
+  /** `before` is how many files there were, if only some have been looked at. */
+  private totals({ sights, files, unchanged }: Survey, before: number | undefined): Both<number> {
+    const unseen =
+      before === undefined
+        ? 0
+        : Math.max(0, before - unchanged.length - files.filter(({ known }) => known).length);
+    return both((side) => unseen + sights[side].files.size);
+  }
+
+  private async guard(plan: Plan, totals: Both<number>, sights: Both<Sight>): Promise<void> {
+    const { request, tools } = this;
+    const held = excessiveDeletion(
+      request,
+      plan,
+      totals,
+      both((side) => sights[side].missing),
+    );
+    if (!held || (held.approvable !== undefined && tools.approves(held.approvable))) return;
+    const shown: Step[] = request.dryRun
+      ? [...plan.early, ...plan.removals, ...plan.late]
+      : plan.removals.filter(({ kind }) => kind === 'delete').slice(0, MOST_HELD_SHOWN);
+    const about = (step: Step): Deed => deedOf(request, step);
+    await tools.each(shown, about, (step, tell) =>
+      tell(request.dryRun ? about(step) : { ...about(step), outcome: 'held' }),
+    );
+    throw held;
+  }
+
+  private async noteUnchanged({ files, folders, stale, time }: Survey): Promise<void> {
+    const { request, base } = this;
+    const noted: [string, Known][] = [];
+    await inParallel(files, 128, async ({ key, source, destination, known, changed, equal, digest }) => {
+      if (!equal || !source || !destination) return;
+      const found = { source, destination };
+      const versions = both((side) => {
+        const isAsKnown = known && !changed[side] && relateTimes(found[side].entry, known[side]) === 'same';
+        return versionToKeep(found[side].entry, time, isAsKnown ? known[side] : undefined);
+      });
+      const weak = request.compare === 'size' && digest === undefined;
+      noted.push([
+        key,
+        await knownAs(this.tools.job, request, found, { ...versions, digest, weak }, 'source'),
+      ]);
+    });
+    const shared = [...folders.values()].filter(
+      ({ source, destination, known }) => !known && source !== undefined && destination !== undefined,
+    );
+    await Promise.all([
+      base.saveFiles(noted),
+      base.saveFolders(shared.map(({ key }) => key)),
+      base.forget(stale),
+    ]);
+  }
+
+  /** A round begins only if all before it went well, so nothing is deleted after an error. */
+  private async carryOut(plan: Plan, worker: Worker): Promise<void> {
+    const { request, tools } = this;
+    const about = (step: Step): Deed => deedOf(request, step);
+    const entries = [...plan.early, ...plan.late].flatMap((step) =>
+      step.kind === 'copy' ? step.original.entry : [],
+    );
+    await tools.job.planned(entries, async () => {
+      for (const round of [...inRounds(plan.early), ...inRounds(plan.removals), ...inRounds(plan.late)]) {
+        const failure = await tools.each<Step>(round, about, (step, tell) =>
+          request.dryRun ? tell(about(step)) : worker.perform(step, tell),
+        );
+        const spared = plan.removals.length > 0 && plan.early.includes(round[0] as never);
+        if (failure) throw spared ? failure.reworded(`${failure.message}. Nothing was deleted`) : failure;
+      }
+    });
+  }
+
+  private offsetsAfter({ offsets }: PairFacts, worker: Worker): Both<number> {
+    return both((side) => {
+      const offset = worker.offsets[side] ?? offsets[side];
+      const way = `${formatDuration(Math.abs(offset))} ${offset > 0 ? 'ahead' : 'behind'}`;
+      if (offset !== offsets[side] && offset !== 0)
+        this.tools.job.caller.inform(
+          `The times of ${describePlace(this.request.roots[side])} are ${way}, which is allowed for.`,
+        );
+      return offset;
+    });
+  }
+}
+
+/** Resolves with how many files were the same already. */
+export function sync(request: SyncRequest, tools: SyncTools): Promise<number> {
+  const run = (records: BaseRecords): Promise<number> =>
+    new Sync(request, tools, new Base(request.roots, records)).run();
+  const pair = pairId(request.roots);
+  return request.dryRun
+    ? run(readOnly(tools.bases.peek(pair)))
+    : tools.bases.hold(pair, tools.job.caller.signal, run);
+}
+
+/** Looks and compares, and changes nothing. The error says why the result is not the whole truth. */
+export async function compare(
+  comparison: Comparison,
+  job: Job,
+  bases: BaseStore,
+): Promise<{ found: Survey; error?: TowlineError }> {
+  const base = new Base(comparison.roots, readOnly(bases.peek(pairId(comparison.roots))));
+  const time = Date.now();
+  const sights = await scanAll(job, comparison);
+  if (sights.source.missing) throw missingSource(comparison);
+  const found = await survey(job, comparison, { sights, time }, base, await base.load());
+  const gaps = SIDES.flatMap((side) => sights[side].gaps);
+  return { found, error: gaps.length > 0 ? incompleteListing(gaps) : twinsError(found, comparison) };
+}

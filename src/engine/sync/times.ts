@@ -1,0 +1,51 @@
+import type { Version } from './base.js';
+
+const QUARTER_HOUR = 15 * 60_000;
+/** From UTC-12 to UTC+14. */
+const WIDEST_SHIFT = 26 * 3_600_000;
+/** How far the clocks of two machines may differ before a fresh file looks old. */
+const CLOCK_SLACK = 1000;
+
+/** `shifted` is by whole quarter hours: a change of zone, or an edit that happened to come just then. */
+export function relateTimes(a: Version, b: Version): 'same' | 'shifted' | 'different' | 'unknown' {
+  if (a.modified === undefined || b.modified === undefined) return 'unknown';
+  const [gap, unit] = [Math.abs(a.modified - b.modified), Math.max(a.precision, b.precision)];
+  if (gap < unit) return 'same';
+  const rest = Math.abs(gap - Math.round(gap / QUARTER_HOUR) * QUARTER_HOUR);
+  return gap >= QUARTER_HOUR / 2 && gap <= WIDEST_SHIFT && rest < unit ? 'shifted' : 'different';
+}
+
+/** Whether a file is so fresh that an edit now could leave its time as it is. A coarse listing may be in any zone. */
+export function isFresh({ modified, precision }: Version, now: number): boolean {
+  if (modified === undefined) return true;
+  return precision > 1 && now - modified < precision + (precision > 1000 ? WIDEST_SHIFT / 2 : CLOCK_SLACK);
+}
+
+/** What to remember of a file that was seen at `now`. `before` is the same version as it was remembered. */
+export function versionToKeep(
+  { size, modified, precision }: Version,
+  now: number,
+  before?: Version,
+): Version {
+  const version = { size, modified, precision };
+  const doubtUntil =
+    modified === undefined
+      ? now
+      : before
+        ? before.doubtUntil
+        : isFresh(version, now)
+          ? now + precision
+          : undefined;
+  return doubtUntil !== undefined && doubtUntil >= now ? { ...version, doubtUntil } : version;
+}
+
+/** How far a server's times are off, from a file just sent to it: its time is the one asked for, or else the present. */
+export function offsetShownBy(arrived: Version, sent: Version, now: number): number | undefined {
+  if (arrived.modified === undefined || sent.modified === undefined) return undefined;
+  const relation = relateTimes(arrived, sent);
+  const gap = arrived.modified - (relation === 'different' ? now : sent.modified);
+  const offset = Math.round(gap / QUARTER_HOUR) * QUARTER_HOUR;
+  return Math.abs(gap - offset) < QUARTER_HOUR / 4 && Math.abs(offset) <= WIDEST_SHIFT
+    ? offset + 0
+    : undefined;
+}

@@ -1,0 +1,45 @@
+import { inParallel } from '../../time/turns.js';
+import { wallTime } from '../../time/zone.js';
+import type { Job } from '../engine.js';
+import { Filter, TRASH_NAME } from '../filter.js';
+import { inside, placeKey, type Place } from '../place.js';
+import { SIDES, type Side, type SyncRequest } from './sides.js';
+
+/** A time that any disk takes in a name: 2030-12-24T180000Z. */
+export function timeStamp(time: number): string {
+  return `${new Date(time).toISOString().slice(0, 19).replaceAll(':', '')}Z`;
+}
+
+function stampedAt(name: string): number | undefined {
+  const [year, month = 0, day = 0, ...time] =
+    /^(\d{4})-(\d\d)-(\d\d)T(\d\d)(\d\d)(\d\d)Z$/.exec(name)?.slice(1).map(Number) ?? [];
+  return year === undefined ? undefined : wallTime(year, month, day, ...time);
+}
+
+/** It has a folder for each sync that put something in it. */
+export function trashOf({ trash, roots }: SyncRequest, side: Side): Place | undefined {
+  return trash && (trash.folder ?? inside(roots[side], TRASH_NAME));
+}
+
+async function removeTree(job: Job, top: Place): Promise<void> {
+  const { files, folders } = await job.walk(top, { filter: new Filter(), links: 'keep' });
+  await inParallel(files.keys(), 256, (path) => job.remove(inside(top, path)));
+  for (const path of [...[...folders].sort().reverse(), '']) await job.removeFolder(inside(top, path));
+}
+
+/** Removes what has been kept long enough. Anything that Towline did not name is left alone. */
+export async function emptyOldTrash(job: Job, request: SyncRequest, now: number): Promise<void> {
+  const sides = request.mode === 'two-way' ? SIDES : (['destination'] as const);
+  const bins = new Map(
+    sides.flatMap((side) => trashOf(request, side) ?? []).map((bin) => [placeKey(bin), bin]),
+  );
+  for (const bin of bins.values()) {
+    for (const { name, type } of (await job.stat(bin)) ? (await job.list(bin)).entries : []) {
+      // A stamp drops the fraction of its second.
+      const age = now - (stampedAt(name) ?? now) - 1000;
+      if (type !== 'directory' || age < (request.trash?.keep ?? Infinity)) continue;
+      await removeTree(job, inside(bin, name));
+      job.caller.inform(`Emptied the trash of ${name}.`);
+    }
+  }
+}

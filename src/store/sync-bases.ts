@@ -1,0 +1,66 @@
+import { join } from 'node:path';
+import type { BaseRecords, BaseStore } from '../engine/sync/base.js';
+import { sleep } from '../time/abort.js';
+import type { Database } from './database.js';
+import { tryLock } from './file-lock.js';
+
+/** Rows in one statement. SQLite takes 32,766 values. */
+const PAGE = 2000;
+const LOCK_POLL_MS = 50;
+
+function* pages<T>(items: readonly T[]): Iterable<T[]> {
+  for (let at = 0; at < items.length; at += PAGE) yield items.slice(at, at + PAGE);
+}
+
+/** What the last sync of each pair of folders saw. */
+export class SyncBases implements BaseStore {
+  constructor(
+    private readonly database: Database,
+    private readonly folder: string,
+  ) {}
+
+  peek(pair: string): Pick<BaseRecords, 'load'> {
+    return { load: (keys) => this.load(pair, keys) };
+  }
+
+  async hold<T>(pair: string, signal: AbortSignal, work: (records: BaseRecords) => Promise<T>): Promise<T> {
+    let unlock;
+    while (!(unlock = tryLock(join(this.folder, `sync-${pair}.lock`)))) await sleep(LOCK_POLL_MS, signal);
+    return work({ ...this.peek(pair), save: (changes) => this.save(pair, changes) }).finally(unlock);
+  }
+
+  private load(pair: string, keys: readonly string[] | undefined): Promise<Map<string, string>> {
+    return this.database.read(async (db) => {
+      const records = new Map<string, string>();
+      const query = db.selectFrom('sync_bases').select(['key', 'record']).where('pair', '=', pair);
+      if (keys) {
+        for (const page of pages(keys))
+          for (const { key, record } of await query.where('key', 'in', page).execute())
+            records.set(key, record);
+        return records;
+      }
+      for (let last: string | undefined, rows; !rows || rows.length === PAGE; last = rows.at(-1)?.key) {
+        rows = await query
+          .where('key', last === undefined ? '>=' : '>', last ?? '')
+          .orderBy('key')
+          .limit(PAGE)
+          .execute();
+        for (const { key, record } of rows) records.set(key, record);
+      }
+      return records;
+    });
+  }
+
+  private async save(pair: string, changes: Parameters<BaseRecords['save']>[0]): Promise<void> {
+    if (changes.length === 0) return;
+    await this.database.write(async (db) => {
+      for (const page of pages(changes)) {
+        const rows = page.flatMap(([key, record]) => (record === null ? [] : { pair, key, record }));
+        const gone = page.flatMap(([key, record]) => (record === null ? key : []));
+        if (rows.length > 0) await db.replaceInto('sync_bases').values(rows).execute();
+        if (gone.length > 0)
+          await db.deleteFrom('sync_bases').where('pair', '=', pair).where('key', 'in', gone).execute();
+      }
+    });
+  }
+}

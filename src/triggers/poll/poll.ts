@@ -1,0 +1,136 @@
+import { describePlace, inside, pathWithin, placeKey } from '../../engine/place.js';
+import { classified, TowlineError } from '../../errors/error.js';
+import { converted, keyed, timerDuration } from '../../rules/fields.js';
+import { mistake } from '../../rules/mistake.js';
+import { formatDuration } from '../../text/format.js';
+import { onAbort } from '../../time/abort.js';
+import { conclude } from '../inbox/conclusion.js';
+import { Inbox } from '../inbox/inbox.js';
+import { folderKey, inboxKeys, inboxOptions, versionOf, type InboxOptions } from '../inbox/options.js';
+import { offerSettled } from '../inbox/pending.js';
+import type { RunningTrigger, Trigger, TriggerContext } from '../trigger.js';
+
+interface PollOptions extends InboxOptions {
+  readonly every: number;
+}
+
+const SHORTEST_NAP = 20;
+
+function inboxFor(options: PollOptions, context: TriggerContext): Inbox {
+  return new Inbox(options, context, {
+    async look(relative) {
+      const entry = await context.job.stat(inside(options.folder, relative));
+      return entry?.type === 'file' ? entry : undefined;
+    },
+  });
+}
+
+/** Resolves with why there may be more files than were seen. */
+async function readFolder(
+  { folder }: PollOptions,
+  { job }: TriggerContext,
+  inbox: Inbox,
+  offerFailed: boolean,
+): Promise<string[]> {
+  if ((await job.stat(folder))?.type !== 'directory') {
+    throw new TowlineError('not-found', `Cannot poll ${describePlace(folder)}: there is no such folder`);
+  }
+  const tree = await inbox.read();
+  await inbox.compare(tree, offerFailed);
+  return tree.gaps;
+}
+
+/** Reads a folder at intervals, and in between looks again at the files that are settling. */
+class Poller implements RunningTrigger {
+  readonly stopped: Promise<void>;
+  private readonly inbox: Inbox;
+  private readAt = 0;
+  private wantsFailed = true;
+  private wake = (): void => undefined;
+
+  constructor(
+    private readonly options: PollOptions,
+    private readonly context: TriggerContext,
+  ) {
+    this.inbox = inboxFor(options, context);
+    this.stopped = this.run(context.job.caller.signal);
+  }
+
+  offerFailed(): void {
+    [this.wantsFailed, this.readAt] = [true, 0];
+    this.wake();
+  }
+
+  private async run(signal: AbortSignal): Promise<void> {
+    const isStopping = (): boolean => signal.aborted;
+    const forget = onAbort(signal, () => this.wake());
+    while (!isStopping()) {
+      let next: number;
+      try {
+        if (performance.now() >= this.readAt) await this.read();
+        await this.inbox.harvest();
+        next = Math.min(this.readAt, this.inbox.nextDue);
+      } catch (thrown) {
+        const { message, cure } = classified(thrown);
+        if (!isStopping()) this.context.report({ state: 'fault', message: `${message}. ${cure}` });
+        next = this.readAt = performance.now() + this.options.every;
+      }
+      if (isStopping()) break;
+      await new Promise<void>((resolve) => {
+        const timer = setTimeout(resolve, Math.max(next - performance.now(), SHORTEST_NAP));
+        this.wake = () => resolve(clearTimeout(timer));
+      });
+    }
+    forget();
+  }
+
+  private async read(): Promise<void> {
+    const { options, context, wantsFailed } = this;
+    [this.wantsFailed, this.readAt] = [false, performance.now() + options.every];
+    const gaps = await readFolder(options, context, this.inbox, wantsFailed).catch((error: unknown) => {
+      this.wantsFailed ||= wantsFailed;
+      throw error;
+    });
+    const message = gaps
+      .slice(0, 3)
+      .map((gap) => `Not every file can be taken. ${gap}.`)
+      .join(' ');
+    context.report({ state: gaps.length > 0 ? 'degraded' : 'ok', message });
+  }
+}
+
+export const poll: Trigger<PollOptions> = {
+  name: 'poll',
+  summary: 'Runs once for each finished new or changed file in a folder on any site.',
+  brings: 'any',
+
+  schema: (setting) => {
+    const path = converted(setting.location('fixed'), (location) => {
+      if (!location.site.scheme.startsWith('http')) return location;
+      throw mistake('HTTP has no folders to poll', 'Fetch the file on a `schedule`, with `download`.');
+    });
+    const keys = keyed({
+      path: path.describe('The folder.'),
+      every: timerDuration(100).prefault('1m').describe('How often to read it.'),
+      ...inboxKeys(setting),
+    });
+    return converted(keys, (given) => ({ ...inboxOptions('poll', given.path, given), every: given.every }));
+  },
+
+  describe: ({ folder, every }) => `polls ${describePlace(folder)} every ${formatDuration(every)}`,
+  start: (options, context) => new Poller(options, context),
+  conclude,
+
+  async offerPending(options, context) {
+    const inbox = inboxFor(options, context);
+    await offerSettled(inbox, options, context, await readFolder(options, context, inbox, true));
+  },
+
+  /** What a rule writes into its own folder counts as seen, or the rule would feed on itself. */
+  async made(options, rule, { place }, { seen, job }) {
+    const relative = pathWithin(placeKey(options.folder), placeKey(place));
+    const entry = relative && options.filter.takesName(relative) && (await job.stat(place));
+    if (entry)
+      await seen.markDone({ rule: rule.name, folder: folderKey(options) }, [[relative, versionOf(entry)]]);
+  },
+};

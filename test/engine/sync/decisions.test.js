@@ -1,0 +1,247 @@
+import { mkdirSync, readdirSync, readlinkSync, renameSync, rmSync, symlinkSync } from 'node:fs';
+import * as assert from 'uvu/assert';
+import { parseMaxDelete } from '#dist/actions/sync-folders.js';
+import { failure, suite } from '../../support/suite.js';
+import { numbered, pairOf } from '../../support/syncing.js';
+
+const test = suite('sync: what it decides');
+const THEN = Date.UTC(2021, 2, 4, 5, 6, 7);
+const twoWay = { mode: 'two-way' };
+const remove = (folder, ...paths) => paths.forEach((path) => rmSync(folder.at(path), { recursive: true }));
+
+/** A pair that has been synced once. */
+async function inStep(scene, files, options) {
+  const pair = await pairOf(scene);
+  pair.local.write(files, THEN);
+  await pair.sync(options);
+  return pair;
+}
+
+test('update copies what is new or changed, and never deletes; mirror also deletes', async (scene) => {
+  const { local, remote, sync } = await inStep(scene, { same: 's', edited: 'one', gone: 'g', 'old/x': 'x' });
+  remove(local.write({ edited: 'two', 'new/a': 'a', 'empty/': '' }), 'gone', 'old');
+  assert.equal(await sync({ mode: 'update' }), ['copied edited', 'copied new/a', 'made empty/', 'made new/']);
+  assert.equal(await sync(), ['deleted gone', 'deleted old/', 'deleted old/x']);
+  assert.equal([remote.tree(), await sync()], [local.tree(), []]);
+});
+
+test('a one-way sync restores what was edited or deleted at the destination', async (scene) => {
+  const { local, remote, sync } = await inStep(scene, { a: 'one', b: 'b' });
+  remove(remote.write({ a: 'two' }), 'b');
+  assert.equal([await sync({ mode: 'update' }), remote.tree()], [['copied a', 'copied b'], local.tree()]);
+});
+
+test('`compare` by size misses what time sees, and time what a hash sees', async (scene) => {
+  const { local, remote, sync } = await pairOf(scene);
+  local.write({ touched: 'aaa', sly: 'aaa' }, THEN);
+  remote.write({ touched: 'bbb' }, THEN + 5000).write({ sly: 'bbb' }, THEN);
+  assert.equal(await sync({ compare: 'size', dryRun: true }), []);
+  assert.equal(await sync(), ['copied touched']);
+  assert.equal(await sync({ compare: 'hash' }), ['copied sly']);
+  assert.equal(await sync({ compare: 'hash' }), []);
+});
+
+test('two-way tells a deletion from a creation, on both sides', async (scene) => {
+  const { local, remote, sync } = await inStep(
+    scene,
+    { a: 'a', b: 'b', c: 'c', 'd/x': 'x', 'e/': '' },
+    twoWay,
+  );
+  remove(local.write({ mine: 'm' }), 'a', 'e');
+  remove(remote.write({ theirs: 't', c: 'C' }), 'b', 'd');
+  await sync(twoWay);
+  const expected = { c: 'C', mine: 'm', theirs: 't' };
+  assert.equal(
+    [local.tree(), remote.tree(), local.has('d'), remote.has('e')],
+    [expected, expected, false, false],
+  );
+  assert.equal(await sync({ ...twoWay, down: true }), []);
+});
+
+test('an edit beats a deletion, of its folder too', async (scene) => {
+  const { local, remote, sync } = await inStep(
+    scene,
+    { keep: 'k', 'd/edited': 'one', 'd/other': 'o' },
+    twoWay,
+  );
+  remove(local, 'd');
+  remote.write({ 'd/edited': 'two' });
+  await sync(twoWay);
+  assert.equal([local.tree(), remote.tree()], Array(2).fill({ 'd/edited': 'two', keep: 'k' }));
+});
+
+const KEPT_BOTH = { 'a (conflict 2021-03-04T050707Z).txt': 'theirs', 'a.txt': 'mine' };
+for (const [conflict, expected] of Object.entries({
+  both: KEPT_BOTH,
+  newer: { 'a.txt': 'theirs' },
+  source: { 'a.txt': 'mine' },
+  destination: { 'a.txt': 'theirs' },
+})) {
+  test(`conflict: ${conflict}`, async (scene) => {
+    const { rig, local, remote, sync } = await inStep(scene, { 'a.txt': 'first' }, twoWay);
+    local.write({ 'a.txt': 'mine' }, THEN + 30_000);
+    remote.write({ 'a.txt': 'theirs' }, THEN + 60_000);
+    await sync({ ...twoWay, conflict });
+    assert.equal([local.tree(), remote.tree(), await sync(twoWay)], [expected, expected, []]);
+    assert.match(rig.said.warn.join(), 'a.txt: conflict');
+  });
+}
+
+test('the same edit on both sides is no conflict', async (scene) => {
+  const { local, remote, sync } = await inStep(scene, { a: 'one' }, twoWay);
+  local.write({ a: 'two' }, THEN + 1234);
+  remote.write({ a: 'two' });
+  assert.equal(await sync(twoWay), []);
+});
+
+for (const mode of ['mirror', 'two-way']) {
+  test(`${mode}: a file is replaced by a folder, and a folder by a file`, async (scene) => {
+    const { local, remote, sync } = await inStep(scene, { file: 'f', 'folder/deep/x': 'x' }, { mode });
+    remove(local, 'file', 'folder');
+    local.write({ 'file/deep/y': 'y', folder: 'now a file' });
+    await sync({ mode });
+    assert.equal([remote.tree(), await sync({ mode })], [{ 'file/deep/y': 'y', folder: 'now a file' }, []]);
+  });
+}
+
+test('update says that a file is in the way of a folder, and keeps it', async (scene) => {
+  const { local, remote, sync } = await inStep(scene, { a: 'file' });
+  remove(local, 'a');
+  local.write({ 'a/b': 'b' });
+  await failure(sync({ mode: 'update' }), 'in-the-way');
+  assert.equal(remote.tree(), { a: 'file' });
+});
+
+test('an edited file whose name a folder has taken on the other side is kept beside it', async (scene) => {
+  const { local, remote, sync } = await inStep(scene, { a: 'one' }, twoWay);
+  remove(local, 'a');
+  local.write({ 'a/b': 'b' });
+  remote.write({ a: 'two' }, THEN + 60_000);
+  await sync(twoWay);
+  assert.equal(
+    [local.tree(), remote.tree()],
+    Array(2).fill({ 'a (conflict 2021-03-04T050707Z)': 'two', 'a/b': 'b' }),
+  );
+});
+
+test('what a filter leaves out, on either side, is never deleted', async (scene) => {
+  const { local, remote, sync } = await inStep(scene, { grown: 'x', linked: 'x', keep: 'k' });
+  remove(local.write({ grown: 'x'.repeat(99) }), 'linked');
+  symlinkSync('keep', local.at('linked'));
+  remote.write({ 'a.log': '', 'gone/b.log': '', 'gone/c': '', 'cache/d': '', large: 'x'.repeat(99) });
+  const filter = { exclude: ['*.log', 'cache/'], maxSize: 10 };
+  assert.equal([await sync({ filter }), await sync({ filter })], [['deleted gone/c'], []]);
+});
+
+test('without recursion, subfolders are left alone', async (scene) => {
+  const { local, remote, sync } = await pairOf(scene);
+  local.write({ a: 'a', 'd/b': 'b' });
+  remote.write({ 'e/c': 'c', f: 'f' });
+  assert.equal(await sync({ recursive: false }), ['copied a', 'deleted f']);
+});
+
+test('kept links are compared by where they point', async (scene) => {
+  const { local, remote, sync } = await pairOf(scene);
+  symlinkSync('one', local.write({ a: 'a' }).at('l'));
+  const keep = { links: 'keep' };
+  assert.equal([await sync(keep), await sync(keep)], [['copied a', 'copied l'], []]);
+  remove(local, 'l');
+  symlinkSync('two', local.at('l'));
+  assert.equal([await sync(keep), readlinkSync(remote.at('l'))], [['copied l'], 'two']);
+});
+
+test('names are matched as NFC, and in any case if asked, and each side keeps its spelling', async (scene) => {
+  const { local, remote, sync } = await pairOf(scene);
+  local.write({ 'caf\u00e9': 'same', 'Dir/A': 'same', 'Dir/new': 'n' }, THEN);
+  remote.write({ 'cafe\u0301': 'same', 'dir/a': 'same' }, THEN);
+  await sync({ filter: { ignoreCase: true } });
+  assert.equal(remote.names(), ['cafe\u0301', 'dir/a', 'dir/new']);
+  local.write({ 'Dir/a': 'a twin' });
+  await failure(sync({ filter: { ignoreCase: true } }), 'name-collision', /two spellings of one name/);
+  assert.is(remote.text('dir/a'), 'same');
+});
+
+test('too many deletions change nothing until they are forced', async (scene) => {
+  const { local, remote, sync } = await inStep(scene, numbered(21));
+  remove(local.write({ fresh: '' }), ...Object.keys(numbered(11)));
+  await failure(sync(), 'delete-guard', /would delete 11 of 21 files/);
+  assert.equal(remote.names(), Object.keys(numbered(21)).sort());
+  const passes = (limit) =>
+    sync({ maxDelete: parseMaxDelete(limit), dryRun: true }).then(
+      () => true,
+      () => false,
+    );
+  assert.equal(await Promise.all(['10', '11', '52%', '53%', 'unlimited'].map(passes)), [
+    false,
+    true,
+    false,
+    true,
+    true,
+  ]);
+  await sync({ force: true });
+  assert.equal(remote.tree(), local.tree());
+});
+
+for (const mode of ['mirror', 'two-way']) {
+  test(`${mode}: an empty source needs force, and a missing one cannot be forced`, async (scene) => {
+    const { local, remote, sync } = await inStep(scene, { a: 'a' }, { mode });
+    remove(local, '.');
+    await failure(sync({ mode, force: true }), 'not-found');
+    mkdirSync(local.path);
+    await failure(sync({ mode }), 'delete-guard', /is empty/);
+    assert.equal([remote.names(), await sync({ mode, force: true })], [['a'], ['deleted a']]);
+  });
+}
+
+test('two-way does not take a vanished destination for deletions', async (scene) => {
+  const { local, remote, sync } = await inStep(scene, { a: 'a' }, twoWay);
+  remove(remote, '.');
+  await failure(sync({ ...twoWay, force: true }), 'not-found', /does not exist any more/);
+  assert.equal(local.names(), ['a']);
+});
+
+test('nothing is deleted after an error', async (scene) => {
+  const { rig, local, remote, sync } = await inStep(scene, { a: 'a', b: 'b' });
+  remove(local.write({ c: 'c' }), 'a');
+  const job = { ...rig.job, transfer: (...args) => (remote.write({ 'c/': '' }), rig.job.transfer(...args)) };
+  await failure(sync({ job }), 'in-the-way', /Nothing was deleted/);
+  assert.ok(remote.has('a'));
+});
+
+test('a file that is edited after the plan is neither replaced nor deleted', async (scene) => {
+  for (const change of [(local) => local.write({ a: 'mine' }), (local) => remove(local, 'a')]) {
+    for (const name of ['local', 'other', 'data']) rmSync(scene.folder(name).path, { recursive: true });
+    const { rig, local, remote, sync } = await inStep(scene, { a: 'one', b: 'b' }, twoWay);
+    change(local);
+    const job = {
+      ...rig.job,
+      planned: (...args) => (remote.write({ a: 'just now' }), rig.job.planned(...args)),
+    };
+    await failure(sync({ ...twoWay, job }), 'destination-changed');
+    assert.is(remote.text('a'), 'just now');
+  }
+});
+
+test('the trash keeps what is deleted or replaced, for its time, and only its own folders go', async (scene) => {
+  const { local, remote, sync } = await inStep(scene, { 'd/a': 'old', b: 'b' });
+  remove(local.write({ 'd/a': 'new' }), 'b');
+  const trash = { keep: 3_600_000 };
+  await sync({ trash });
+  const bin = remote.sub('.towline-trash');
+  const [stamp] = readdirSync(bin.path);
+  assert.equal([bin.sub(stamp).tree(), await sync({ trash })], [{ b: 'b', 'd/a': 'old' }, []]);
+  renameSync(bin.at(stamp), bin.at('2020-01-01T000000Z'));
+  bin.write({ 'theirs/x': '' });
+  await sync({ trash });
+  assert.equal(readdirSync(bin.path), ['theirs']);
+});
+
+test('a folder is not synced with one inside it, even through a link', async (scene) => {
+  const local = scene.folder('local').write({ 'inner/a': 'a' });
+  symlinkSync(local.at('inner'), scene.folder().at('alias'));
+  const { sync } = await pairOf(scene, scene.folder('alias'));
+  await failure(sync({ down: true }), 'name-collision', /inside the other/);
+  assert.equal(local.names(), ['inner/a']);
+});
+
+test.run();

@@ -1,0 +1,98 @@
+import { readFileSync, rmSync } from 'node:fs';
+import fc from 'fast-check';
+import * as assert from 'uvu/assert';
+import { TowlineError } from '#dist/errors/error.js';
+import { sharedController } from '#dist/time/abort.js';
+import { Scene } from '../../support/scene.js';
+import { SEEDED, suite } from '../../support/suite.js';
+import { pairOf } from '../../support/syncing.js';
+
+const test = suite('sync: two-way, at random');
+const OPTIONS = { mode: 'two-way', force: true };
+// Each of "d" and "d/e" may be a file or a folder.
+const PATHS = ['a', 'A', 'b.txt', 'd', 'd/x', 'd/e', 'd/e/y'];
+
+const place = { side: fc.constantFrom('local', 'remote'), path: fc.constantFrom(...PATHS) };
+const event = fc.oneof(
+  { weight: 5, arbitrary: fc.record({ kind: fc.constant('edit'), ...place }) },
+  { weight: 2, arbitrary: fc.record({ kind: fc.constant('delete'), ...place }) },
+  { weight: 2, arbitrary: fc.record({ kind: fc.constant('sync') }) },
+  { weight: 2, arbitrary: fc.record({ kind: fc.constant('cut'), calls: fc.nat(30) }) },
+);
+
+/** A sync that stops dead at one of its calls to the engine or the base: as after a kill, nothing more is noted. */
+async function cutOff({ rig, sync }, calls) {
+  const controller = sharedController();
+  const counted =
+    (call) =>
+    async (...args) => {
+      if (calls-- === 0) controller.abort(new TowlineError('interrupted', 'Cut off'));
+      controller.signal.throwIfAborted();
+      return call(...args);
+    };
+  const job = rig.jobFor('cut', { signal: controller.signal });
+  for (const name of ['transfer', 'stat', 'remove', 'makeFolder', 'removeFolder'])
+    job[name] = counted(job[name]);
+  const bases = {
+    hold: (pair, signal, work) =>
+      rig.home.syncBases.hold(pair, signal, (records) => work({ ...records, save: counted(records.save) })),
+  };
+  await sync({ ...OPTIONS, job, bases }).catch((error) =>
+    assert.is(error.code, 'interrupted', error.message),
+  );
+}
+
+async function play(pair, events) {
+  // Every edit has its own content, all of one size. It may only vanish if a user removed it from a side that had it.
+  const mustSurvive = new Set();
+  const removeByHand = (folder, path) => {
+    for (const name of folder
+      .names()
+      .filter((each) => `${each}/`.startsWith(`${path}/`) || path.startsWith(`${each}/`))) {
+      mustSurvive.delete(readFileSync(folder.at(name), 'utf8'));
+      rmSync(folder.at(name));
+    }
+    rmSync(folder.at(path), { recursive: true, force: true });
+  };
+  for (const [index, { kind, side, path, calls }] of events.entries()) {
+    if (kind === 'sync') await pair.sync(OPTIONS);
+    else if (kind === 'cut') await cutOff(pair, calls);
+    else removeByHand(pair[side], path);
+    if (kind !== 'edit') continue;
+    const content = `edit ${String(index).padStart(3)}`;
+    pair[side].write({ [path]: content });
+    mustSurvive.add(content);
+  }
+  await pair.sync(OPTIONS);
+  const tree = pair.local.tree();
+  assert.equal(pair.remote.tree(), tree, 'The sides differ');
+  assert.equal(
+    [...mustSurvive].filter((content) => !Object.values(tree).includes(content)),
+    [],
+    'Edits were lost',
+  );
+  assert.equal(await pair.sync(OPTIONS), [], 'A further sync did something');
+}
+
+for (const [kind, numRuns] of [
+  ['local', 150],
+  ['vsftpd-no-times', 25],
+  ['openssh', 20],
+]) {
+  (kind === 'local' ? test : test.lab)(`${kind}: it converges, and loses no edit`, async () => {
+    const property = fc.asyncProperty(
+      fc.array(event, { minLength: 4, maxLength: 30, size: 'max' }),
+      async (events) => {
+        const scene = new Scene();
+        try {
+          await play(await pairOf(scene, kind === 'local' ? undefined : kind), events);
+        } finally {
+          await scene.clear();
+        }
+      },
+    );
+    await fc.assert(property, { ...SEEDED, numRuns, includeErrorInReport: true });
+  });
+}
+
+test.run();

@@ -1,0 +1,53 @@
+import { syncFolders } from '#dist/actions/sync-folders.js';
+import { Filter } from '#dist/engine/filter.js';
+import { rigWith } from './rig.js';
+
+/** Two folders, and a sync of them in this process. It resolves with what it did, as "copied a". */
+export async function pairOf(scene, kindOrFolder = scene.folder('other'), first) {
+  const stage = await rigWith(scene, kindOrFolder);
+  const { rig, there } = stage;
+  const here = first ? rig.place(first) : stage.here;
+  const sync = async ({
+    down,
+    force,
+    filter,
+    job = rig.job,
+    bases = rig.home.syncBases,
+    dryRun = false,
+    ...options
+  } = {}) => {
+    const deeds = [];
+    const [source, destination] = (down ? [there, here] : [here, there]).map((place) => ({
+      source: () => ({ place }),
+    }));
+    const defaults = {
+      mode: 'mirror',
+      compare: 'time',
+      conflict: 'both',
+      recursive: true,
+      links: 'ignore',
+      verify: 'size',
+      maxDelete: { files: 10, share: 0.5 },
+    };
+    const report = async ({ outcome, file }) =>
+      deeds.push(`${outcome} ${file.relative}${file.entry.type === 'directory' ? '/' : ''}`);
+    const context = {
+      job,
+      dryRun,
+      report,
+      syncBases: bases,
+      dataFolder: rig.home.dataFolder,
+      approves: () => force === true,
+      describe: () => undefined,
+    };
+    await syncFolders(
+      { ...defaults, ...options, locations: { source, destination }, filter: new Filter(filter) },
+      context,
+    );
+    return deeds.sort();
+  };
+  return { ...stage, sync };
+}
+
+export const numbered = (amount, prefix = 'f') =>
+  Object.fromEntries(Array.from({ length: amount }, (_, index) => [`${prefix}${index}`, String(index)]));
