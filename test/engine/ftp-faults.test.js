@@ -86,6 +86,13 @@ test.lab('an empty answer to LIST -a is not believed', async (scene) => {
   assert.equal([...(await rig.walk(there)).files.keys()], ['a']);
 });
 
+test.lab('a folder that fills between two listings does not hide dot files from then on', async (scene) => {
+  const command = (line) => void (line === 'LIST' && remote.write({ a: '', '.hidden': '' }));
+  const { rig, remote, there } = await behind(scene, 'vsftpd', { command });
+  for (let round = 0; round < 2; round++)
+    assert.equal([...(await rig.walk(there)).files.keys()], ['.hidden', 'a']);
+});
+
 test.lab('a private address in PASV is not dialled, and a refused EPSV is remembered', async (scene) => {
   const reply = (line) => line.replace(/^(?<head>227 .*\()127,0,0,1/, '$<head>127,9,9,9');
   const { rig, local, remote, here, there } = await behind(

@@ -74,14 +74,19 @@ export class FtpSession implements Protocol.Session {
     const byFacts = this.features?.has('MLST') && !quirks.has('no-mlsd');
     const facts = byFacts ? await attempt('MLSD') : undefined;
     if (facts && 'entries' in facts) return facts;
-    const all = quirks.has('no-list-all') ? undefined : await attempt('LIST -a');
     // Some servers take "-a" for a name, and list nothing.
-    const usable = all && 'entries' in all && all.entries.length + all.gaps.length > 0;
-    const listing = usable ? all : await this.listWith('LIST', folder, caller);
-    if (listing.entries.length > 0) {
-      if (facts) quirks.add('no-mlsd');
-      if (!usable) quirks.add('no-list-all');
+    const listAll = async (): Promise<Listing | undefined> => {
+      const all = quirks.has('no-list-all') ? undefined : await attempt('LIST -a');
+      return all && 'entries' in all && all.entries.length + all.gaps.length > 0 ? all : undefined;
+    };
+    let listing = await listAll();
+    if (!listing) {
+      const plain = await this.listWith('LIST', folder, caller);
+      // The first file may have come just now, and giving up "-a" for that would hide all dot files.
+      listing = (plain.entries.length > 0 ? await listAll() : undefined) ?? plain;
+      if (listing === plain && plain.entries.length > 0) quirks.add('no-list-all');
     }
+    if (listing.entries.length > 0 && facts) quirks.add('no-mlsd');
     // ProFTPD refuses MLSD in an unreadable folder, and then lists it as empty.
     else if (facts && facts.code !== 'unsupported') throw facts;
     return listing;
