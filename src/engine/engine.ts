@@ -66,6 +66,8 @@ export interface Job {
   digest(place: Place, entry: Entry): Promise<string>;
   /** The keys of the places that Towline left half-written under their final names. */
   halfWritten(): Promise<Set<string>>;
+  /** Starts to open all the connections that a site may have. */
+  warm(site: Site): void;
   /** Connects and logs in, and nothing else. */
   logIn(site: Site): Promise<void>;
   /** Connects far enough to check who the server is, and sends no credentials. */
@@ -135,6 +137,7 @@ export class Engine {
           );
         }),
       remove: ({ site, path }) => ask(site, 'query', (session) => removeIfThere(session, path, caller)),
+      warm: (site) => access.warm(site),
       greet: (site) => this.greet(site, caller),
       logIn: (site) =>
         access.use(site, 'query', (session) => session.stat(site.root || '/', caller)).then(() => undefined),

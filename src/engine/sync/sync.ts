@@ -38,6 +38,8 @@ export interface SyncTools {
 }
 
 const MOST_HELD_SHOWN = 1000;
+/** A tree of this size will want every connection, so they need not wait for the first listing. */
+const MANY_FILES = 1000;
 
 const readOnly = (records: Pick<BaseRecords, 'load'>): BaseRecords => ({
   load: (keys) => records.load(keys),
@@ -137,6 +139,7 @@ class Sync {
       ]);
       return { sights: some, records: await base.load([...new Set(keys)]), partly: true };
     }
+    if (facts.files >= MANY_FILES) for (const side of SIDES) job.warm(request.roots[side].site);
     await refuseNesting(job, request.roots);
     const [sights, records] = await Promise.all([scanAll(job, request), base.load()]);
     return { sights, records, partly: false };

@@ -12,6 +12,7 @@ import { portIn, quoteReply, type Reply } from './replies.js';
 interface Pending {
   readonly command: string;
   readonly caller: Pick<Caller, 'trace'>;
+  /** Only a transfer has one. */
   readonly onPreliminary?: () => void;
   readonly resolve: (reply: Reply) => void;
   readonly reject: (error: Error) => void;
@@ -41,7 +42,7 @@ export class Control {
   private reserved: Promise<void> | undefined;
   private dataFlowing = false;
   private sentTogether = false;
-  /** Set while a command that followed an upload closely is unanswered, with a refusal that may be for either. */
+  /** Set while a command that followed a transfer closely is unanswered, with a refusal that may be for either. */
   private early: { refusal?: Reply } | undefined;
   private readonly failureListeners = new Set<(error: TowlineError) => void>();
   failure: TowlineError | undefined;
@@ -116,7 +117,7 @@ export class Control {
     return awaitedLater(reply);
   }
 
-  /** Asks for the next port before an upload has its closing reply. A busy server answers the two out of order. */
+  /** Asks for the next port before a transfer has its closing reply. A busy server answers the two out of order. */
   issueEarly(command: 'EPSV' | 'PASV', caller: Pick<Caller, 'trace'>): Promise<Reply> {
     const reply = this.issue(command, caller);
     this.early = {};
@@ -143,7 +144,7 @@ export class Control {
     if (this.failure) return;
     if (this.early) this.quirks.add('no-early-port');
     const error = this.early
-      ? new TowlineError('fallback', `${cause.message}; waiting for each upload to end`)
+      ? new TowlineError('fallback', `${cause.message}; waiting for each transfer to end`)
       : cause;
     this.failure = error;
     this.watchdog.stop();
@@ -188,14 +189,14 @@ export class Control {
       return this.fail(new TowlineError('connection-lost', message));
     }
     if (reply.code < 200) return head.onPreliminary?.();
-    if (this.early && head.command.startsWith('STOR')) this.sortOut(this.early, reply);
+    if (this.early && head.onPreliminary) this.sortOut(this.early, reply);
     else {
       if (/^(EPSV|PASV)$/.test(head.command)) this.early = undefined;
       this.answer(reply);
     }
   }
 
-  /** A refusal that comes first is the upload's only if a port follows it. */
+  /** A refusal that comes first is the transfer's only if a port follows it. */
   private sortOut(early: { refusal?: Reply }, reply: Reply): void {
     const { refusal } = early;
     const isPort = portIn(reply) !== undefined;
@@ -204,7 +205,7 @@ export class Control {
       for (const each of isPort ? [refusal, reply] : [reply, refusal]) this.answer(each);
     } else if (isPort)
       this.fail(
-        new TowlineError('protocol-error', `${describeSite(this.site)} opened a port during an upload`),
+        new TowlineError('protocol-error', `${describeSite(this.site)} opened a port during a transfer`),
       );
     else if (reply.code >= 400) early.refusal = reply;
     else this.answer(reply);

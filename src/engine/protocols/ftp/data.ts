@@ -40,6 +40,7 @@ export class DataChannel {
       const socket = await transfer.connected;
       const chunks = socket[Symbol.asyncIterator]() as AsyncIterator<Buffer>;
       for (let next; !(next = await transfer.watched(chunks.next())).done;) yield next.value;
+      this.askEarly(transfer, caller);
       return await transfer.finish();
     } catch (error) {
       throw await transfer.explain(error);
@@ -79,7 +80,7 @@ export class DataChannel {
     }
   }
 
-  /** Saves the next file a round trip: the request reaches the server just after this file's last byte. */
+  /** Saves the next transfer a round trip: the request reaches the server just as this one ends. */
   private askEarly(transfer: DataTransfer, caller: Caller): void {
     const { control } = this;
     if (
