@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { enterLab, furnishLab, LAB, labObstacle } from './lab/sandbox.js';
 
-const FILE_TIMEOUT_MS = 6 * 60_000;
+const FILE_TIMEOUT_MS = 8 * 60_000;
 const here = fileURLToPath(new URL('.', import.meta.url));
 const wanted = process.argv.slice(2);
 

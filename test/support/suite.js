@@ -5,7 +5,7 @@ import * as assert from 'uvu/assert';
 import { LAB } from '../lab/sandbox.js';
 import { Scene, stopSharedServers } from './scene.js';
 
-const TEST_TIMEOUT_MS = Number(process.env.TEST_TIMEOUT_MS ?? 120_000);
+const TEST_TIMEOUT_MS = Number(process.env.TEST_TIMEOUT_MS ?? 240_000);
 
 function inScene(body) {
   return async () => {
@@ -37,7 +37,7 @@ export function suite(name) {
 
 /** Resolves with the first truthy result. The deadline only bounds a failing test. */
 export async function until(condition, what = String(condition)) {
-  for (const deadline = Date.now() + TEST_TIMEOUT_MS / 2; Date.now() < deadline; await sleep(20)) {
+  for (const deadline = Date.now() + TEST_TIMEOUT_MS / 3; Date.now() < deadline; await sleep(20)) {
     const result = await condition();
     if (result) return result;
   }

@@ -1,7 +1,7 @@
 // A sync from start to end: look, compare, plan, judge the plan, and carry it out.
 import { TowlineError } from '../../errors/error.js';
 import { count, formatDuration } from '../../text/format.js';
-import { inParallel } from '../../time/turns.js';
+import { awaitedLater, inParallel } from '../../time/turns.js';
 import type { Job } from '../engine.js';
 import { foldersAbove } from '../filter.js';
 import { describePlace, inside } from '../place.js';
@@ -235,6 +235,8 @@ export function sync(request: SyncRequest, tools: SyncTools): Promise<number> {
   const run = (records: BaseRecords): Promise<number> =>
     new Sync(request, tools, new Base(request.roots, records)).run();
   const pair = pairId(request.roots);
+  // The servers answer while the base is being opened. A failure shows again at the first look.
+  for (const { site } of Object.values(request.roots)) void awaitedLater(tools.job.logIn(site));
   return request.dryRun
     ? run(readOnly(tools.bases.peek(pair)))
     : tools.bases.hold(pair, tools.job.caller.signal, run);

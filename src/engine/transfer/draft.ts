@@ -1,0 +1,141 @@
+import { classified, hasCode, type TowlineError } from '../../errors/error.js';
+import { isLocal, placeKey, type Entry, type Place } from '../place.js';
+import type { Access } from '../pools/access.js';
+import { LARGE_FILE } from './copy.js';
+import type { Destination } from './destination.js';
+import { hasLanded } from './landing.js';
+import {
+  discardPartial,
+  isInPlace,
+  newPartialId,
+  partialPath,
+  versionOf,
+  type PartialFile,
+  type PartialJournal,
+} from './partials.js';
+import { merged, rolledBack, totalLength, type Range } from './ranges.js';
+import type { TransferRequest } from './request.js';
+
+/** How long clearing up after a failure may take. What is left stays in the journal. */
+const TIDY_MS = 3000;
+
+/** The partial file of one transfer across its tries: whether it is taken over, resumed, kept or discarded. */
+export class Draft {
+  partial: PartialFile | undefined;
+  /** How many bytes the latest try found in place. */
+  resumedAt = 0;
+  private inherited: PartialFile | undefined;
+
+  constructor(
+    private readonly request: TransferRequest,
+    private readonly journal: PartialJournal,
+  ) {}
+
+  /** Takes over what an earlier transfer to the same place left. */
+  async inherit(): Promise<void> {
+    this.partial = this.inherited = await this.journal.take(placeKey(this.request.target));
+  }
+
+  async landedBefore(access: Access, entry: Entry): Promise<Place | undefined> {
+    const { partial } = this;
+    if (!partial?.verified || partial.source !== this.sourceVersion(entry)) return undefined;
+    const { site } = this.request.target;
+    if (
+      !(await access.use(site, 'query', (session) => hasLanded(session, partial, entry.size, access.caller)))
+    )
+      return undefined;
+    return { site, path: partial.target };
+  }
+
+  /** Settles on the partial file to use, and gives the ranges of it that can stay. */
+  async prepare(
+    access: Access,
+    entry: Entry,
+    { place, existing, verdict }: Destination,
+    inPlace: boolean,
+  ): Promise<Range[]> {
+    const { source, target, text } = this.request;
+    const [from, to] = [access.abilities(source.site), access.abilities(target.site)];
+    const identifiable =
+      entry.version !== undefined || (entry.modified !== undefined && entry.precision <= 1000);
+    const resumable =
+      !inPlace &&
+      !text &&
+      identifiable &&
+      from.readOffset &&
+      to.writeOffset &&
+      (entry.size ?? 0) >= LARGE_FILE;
+    const earlier = this.partial;
+    if (
+      resumable &&
+      earlier?.resumable &&
+      earlier.source === this.sourceVersion(entry) &&
+      earlier.target === place.path
+    ) {
+      const size = (await access.stat({ site: place.site, path: earlier.path }))?.size ?? 0;
+      const stored = earlier.done ?? [[0, size]];
+      // A file that is shorter than we left it, or longer than its source, has been in other hands.
+      const intact = size >= (stored.at(-1)?.[1] ?? 0) && size <= (entry.size ?? 0);
+      const done = intact
+        ? rolledBack(merged(stored), (isLocal(target) ? source : target).site.rollback)
+        : [];
+      earlier.verified = false;
+      this.resumedAt = totalLength(done);
+      return done;
+    }
+    if (earlier && isInPlace(earlier) && inPlace) return [];
+    await this.discard(access);
+    const id = newPartialId();
+    this.partial = {
+      id,
+      key: placeKey(target),
+      site: target.site.id,
+      path: inPlace ? place.path : partialPath(place.path, id),
+      target: place.path,
+      source: this.sourceVersion(entry),
+      replaces: existing && versionOf(existing),
+      resumable,
+      done: resumable && to.ranges ? [] : undefined,
+    };
+    return verdict === 'resume' ? [[0, existing?.size ?? 0]] : [];
+  }
+
+  async discard(access: Access): Promise<void> {
+    const { partial } = this;
+    // A file in place is only ours to delete if we made it just now. Otherwise it stays on record, so that
+    // the next try replaces it whatever `overwrite` says.
+    if (!partial || (isInPlace(partial) && (partial === this.inherited || partial.replaces !== undefined)))
+      return;
+    try {
+      await access.use(this.request.target.site, 'query', (session) =>
+        discardPartial(session, partial, access.caller),
+      );
+    } catch (error) {
+      if (!hasCode(error, 'permission-denied', 'refused', 'unsupported')) throw error;
+      access.caller.warn(
+        `${partial.path} could not be deleted. \`atomic: false\` on the site avoids such files.`,
+      );
+    }
+    await this.forget();
+  }
+
+  async forget(): Promise<void> {
+    const { partial } = this;
+    this.partial = undefined;
+    if (partial) await this.journal.forget(partial);
+  }
+
+  /** Keeps what a later try can use, and removes the rest if the server can still be reached. */
+  async tidy(base: Access, error: TowlineError): Promise<void> {
+    const { partial } = this;
+    if (!partial) return;
+    const mayGoOn = error.retryable || error.code === 'interrupted';
+    const keep = error.wholeSite || (mayGoOn && (partial.resumable || partial.verified === true));
+    const work = keep ? this.journal.save(partial) : this.discard(base.under(AbortSignal.timeout(TIDY_MS)));
+    await work.catch((failure: unknown) => base.caller.trace(`! ${classified(failure).message}`));
+  }
+
+  private sourceVersion(entry: Entry): string {
+    return `${placeKey(this.request.source)} ${versionOf(entry)}`;
+  }
+}
