@@ -1,5 +1,5 @@
-import { describePlace, localPlace, pathWithin, placeKey } from '../engine/place.js';
-import { both, type Both, type SyncRequest } from '../engine/sync/sides.js';
+import { describePlace, inside, localPlace, pathWithin, placeKey } from '../engine/place.js';
+import { both, SIDES, type Both, type SyncRequest } from '../engine/sync/sides.js';
 import { sync, type SyncTools } from '../engine/sync/sync.js';
 import type { Deed } from '../engine/sync/worker.js';
 import type { Location } from '../rules/location.js';
@@ -47,7 +47,7 @@ export function checkSync({
 
 const fileOf = ({ place, relative, entry }: Deed): FlowFile => ({ place, relative, entry });
 
-function reporting(context: StepContext): SyncTools['each'] {
+function reporting(context: StepContext, sent: Set<string>): SyncTools['each'] {
   return (steps, about, work) =>
     forEachFile(
       context,
@@ -57,6 +57,7 @@ function reporting(context: StepContext): SyncTools['each'] {
         work(step, (deed) => {
           const { outcome, target, reason, bytes } = deed;
           const file = fileOf(deed);
+          if (outcome === 'copied' && context.files.length > 0) sent.add(placeKey(file.place));
           return notes.report({
             file,
             outcome,
@@ -70,7 +71,7 @@ function reporting(context: StepContext): SyncTools['each'] {
 }
 
 /** Resolves with how many files were the same already. */
-export function syncFolders(
+export async function syncFolders(
   { locations, trash, ...options }: SyncOptions,
   context: StepContext,
 ): Promise<number> {
@@ -89,8 +90,30 @@ export function syncFolders(
       ? undefined
       : changes?.paths.flatMap((path) => (below === '' ? path : (pathWithin(below, path) ?? [])));
   const outside = [localPlace(context.dataFolder), ...(bin ? [bin] : [])];
-  return sync(
-    { ...options, roots, outside, touched, dryRun, trash: trash && { folder: bin, keep: trash.keep } },
-    { job, approves, bases: context.syncBases, each: reporting(context) },
+  if (bin && SIDES.some((side) => placeKey(roots[side]) === placeKey(bin))) {
+    throw mistake(
+      'The trash cannot be one of the two folders of the sync',
+      'Name another folder; it may be inside the destination.',
+    );
+  }
+  const consumed = context.files.filter(
+    ({ consumed: goes, place }) =>
+      goes && SIDES.some((side) => pathWithin(placeKey(roots[side]), placeKey(place))),
   );
+  if (consumed.length > 0 && options.mode !== 'update') {
+    throw mistake(
+      `\`after\` takes files out of this folder, so the next ${options.mode} sync would delete their copies`,
+      'Leave out `after`, or use `upload` or the mode `update`.',
+    );
+  }
+  const sent = new Set<string>();
+  const unchanged = await sync(
+    { ...options, roots, outside, touched, dryRun, trash: trash && { folder: bin, keep: trash.keep } },
+    { job, approves, bases: context.syncBases, each: reporting(context, sent) },
+  );
+  for (const path of consumed.length > 0 ? unchanged : []) sent.add(placeKey(inside(roots.source, path)));
+  for (const file of consumed.filter(({ place }) => !sent.has(placeKey(place)))) {
+    await context.report({ file, outcome: 'kept', reason: 'the sync leaves it out', bytes: 0, duration: 0 });
+  }
+  return unchanged.length;
 }

@@ -62,8 +62,8 @@ export interface Job {
   removeFolder(folder: Place): Promise<boolean>;
   /** A folder with its links resolved. */
   realPlace(folder: Place): Promise<Place>;
-  /** The same text for the same content. */
-  digest(place: Place, entry: Entry): Promise<string>;
+  /** The same text for the same content: of a whole file, or of its first `length` bytes. */
+  digest(place: Place, entry: Entry, length?: number): Promise<string>;
   /** The keys of the places that Towline left half-written under their final names. */
   halfWritten(): Promise<Set<string>>;
   /** Starts to open all the connections that a site may have. */
@@ -122,8 +122,8 @@ export class Engine {
         site,
         path: await ask(site, 'query', (session) => session.realPath(path, caller)),
       }),
-      digest: ({ site, path }, entry) =>
-        ask(site, loadFor(entry.size ?? 0), (session) => contentMark(session, path, entry, caller)),
+      digest: ({ site, path }, entry, length) =>
+        ask(site, loadFor(entry.size ?? 0), (session) => contentMark(session, path, entry, caller, length)),
       halfWritten: async () => {
         const inPlace = (await this.memory.journal.unattended()).filter(({ partial }) => isInPlace(partial));
         return new Set(inPlace.map(({ partial }) => partial.key));

@@ -146,7 +146,7 @@ test.lab('after a batch, a sync looks only at what changed, unless a folder has 
   rmSync(from.write({ 'a/1': 'edited', 'c/d/new': 'new' }).at('a/2'));
   await until(() => remote.has('c/d/new') && !remote.has('a/2') && remote.text('a/1') === 'edited');
   assert.equal(
-    remote.commands.filter((line) => /^LIST|\/b\b/.test(line)),
+    remote.commands.filter((line) => line.includes(`${remote.name}/b`)),
     [],
   );
   rmSync(from.at('b'), { recursive: true });
@@ -172,5 +172,41 @@ for (const kind of ['openssh', 'vsftpd-bare']) {
     assert.equal([local.tree(), remote.tree()], [expected, expected]);
   });
 }
+
+test('`after` removes only what the sync has delivered, and is refused with a mirror', async (scene) => {
+  const when = { watch: { path: './in', batch: '100ms', settle: '100ms', after: 'delete' } };
+  const { project, from, out } = mirroring(
+    scene,
+    { 'a.csv': 'a', 'b.pdf': 'b' },
+    { when, mode: 'update', include: '*.csv' },
+  );
+  await project.ok('run', 'r');
+  assert.equal([from.names(), out.names()], [['b.pdf'], ['a.csv']]);
+  mirroring(scene, { 'c.csv': 'c' }, { when });
+  assert.match((await project.expect(1, 'run', 'r')).stderr, 'would delete their copies');
+  assert.equal([from.names(), out.names()], [['b.pdf', 'c.csv'], ['a.csv']]);
+});
+
+test('the trash cannot be one of the two folders', async (scene) => {
+  const { project } = mirroring(scene, { a: 'a' });
+  assert.match(
+    (await project.expect(1, 'sync', 'in', 'out', '--trash-to', 'in')).stderr,
+    'The trash cannot be',
+  );
+});
+
+test.lab('a file that someone puts in place of a half-written one is kept', async (scene) => {
+  const remote = await scene.remote('vsftpd-bare');
+  const project = new Project(scene, { sites: { far: remote.site({ atomic: false }) } });
+  const local = project.folder.sub('in').write({ a: noise(2 * MIB) });
+  const args = ['sync', 'in', 'far:', '--mode', 'two-way'];
+  const running = project.start(...args, '--bandwidth', '100KiB/s');
+  await until(() => remote.stat('a')?.size > 0);
+  await running.stop('SIGKILL');
+  rmSync(remote.at('a'));
+  remote.write({ a: 'theirs' });
+  await project.ok(...args);
+  assert.equal([local.tree(), Object.values(remote.tree())[1]], [remote.tree(), 'theirs']);
+});
 
 test.run();

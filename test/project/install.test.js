@@ -16,20 +16,21 @@ const env = Object.fromEntries(
 const run = async (cwd, command, ...args) =>
   (await promisify(execFile)(command, args, { cwd, env })).stdout.trim();
 
-async function installAndRun(scene, source) {
+async function installAndRun(scene, source, { global }) {
   const [prefix, work] = [scene.folder('prefix'), scene.folder('work')];
   await run(
     prefix.path,
     'npm',
     'install',
+    `--global=${global}`,
     '--prefix',
-    '.',
+    prefix.path,
     '--prefer-offline',
     '--no-audit',
     '--no-fund',
     source,
   );
-  const towline = prefix.at('node_modules/.bin/towline');
+  const towline = prefix.at(global ? 'bin/towline' : 'node_modules/.bin/towline');
   await run(work.path, towline, 'init');
   work.write({ 'outbox/a': 'installed' });
   await run(work.path, towline, 'run', 'send-outbox');
@@ -41,6 +42,7 @@ test('from `npm pack`', async (scene) => {
   await installAndRun(
     scene,
     join(path, await run(REPOSITORY, 'npm', 'pack', '--silent', '--pack-destination', path)),
+    { global: true },
   );
 });
 
@@ -57,7 +59,7 @@ test('from a git URL', async (scene) => {
     '-c',
     'git init -q && git add . && git -c user.name=test -c user.email=test@example.com commit -qm test',
   );
-  await installAndRun(scene, `git+file://${path}`);
+  await installAndRun(scene, `git+file://${path}`, { global: false });
 });
 
 test.run();

@@ -11,6 +11,7 @@ export async function pairOf(scene, kindOrFolder = scene.folder('other'), first)
     down,
     force,
     filter,
+    touched,
     job = rig.job,
     bases = rig.home.syncBases,
     dryRun = false,
@@ -32,6 +33,8 @@ export async function pairOf(scene, kindOrFolder = scene.folder('other'), first)
     const report = async ({ outcome, file }) =>
       deeds.push(`${outcome} ${file.relative}${file.entry.type === 'directory' ? '/' : ''}`);
     const context = {
+      files: [],
+      changes: touched && { folder: here.path, paths: touched },
       job,
       dryRun,
       report,

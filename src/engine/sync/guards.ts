@@ -37,7 +37,7 @@ export function blindSpot(request: SyncRequest, sights: Both<Sight>): TowlineErr
 
 /** `totals` are the files that each side has. */
 export function excessiveDeletion(
-  { roots, maxDelete }: SyncRequest,
+  { roots, maxDelete, mode }: SyncRequest,
   plan: Plan,
   totals: Both<number>,
   missing: Both<boolean>,
@@ -48,7 +48,7 @@ export function excessiveDeletion(
     const what = `${doomed} of ${count(totals[side], 'file')} in ${describePlace(roots[side])}`;
     const there = describePlace(roots[other(side)]);
     if (missing[other(side)] && doomed > 0) {
-      const cure = 'Mount it, or make the folder again.';
+      const cure = 'Mount it. To fill it anew, sync once in the mode `update`.';
       return new Held({
         code: 'not-found',
         message: `${there} does not exist any more. Nothing was changed`,
@@ -64,7 +64,14 @@ export function excessiveDeletion(
       (all, step) => all.update(`${step.side} ${step.path}\n`),
       createHash('sha256'),
     );
-    return new Held(new TowlineError('delete-guard', `${message}. Nothing was changed`), hash.digest('hex'));
+    const cure =
+      isEmpty && mode === 'two-way'
+        ? 'To fill it anew, sync to it once in the mode `update`. To delete the files, pass --force.'
+        : undefined;
+    return new Held(
+      new TowlineError('delete-guard', `${message}. Nothing was changed`, { cure }),
+      hash.digest('hex'),
+    );
   }
   return undefined;
 }

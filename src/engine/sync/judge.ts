@@ -14,6 +14,8 @@ export interface FileItem extends Both<Found | undefined> {
 export interface Judged extends FileItem {
   /** A file that was not known counts as changed. */
   readonly changed: Both<boolean>;
+  /** One side may not have changed at all, so neither may win a conflict. */
+  readonly unsure?: boolean;
   readonly equal: boolean;
   /** Of both sides, if they are equal and it was worked out. */
   readonly digest?: string;
@@ -51,11 +53,23 @@ export async function judge(
   item: FileItem,
   settings: Settings,
   now: number,
-  digestOf: (side: Side, found: Found) => Promise<string>,
+  digestOf: (side: Side, found: Found, length?: number) => Promise<string>,
 ): Promise<Judged> {
   const { source, destination, known, halfWritten } = item;
   const { compare, mode } = settings;
-  if (halfWritten) return { ...item, changed: both((side) => side === other(halfWritten)), equal: false };
+  if (halfWritten) {
+    const [remnant, whole] = [item[halfWritten], item[other(halfWritten)]];
+    const length = remnant?.entry.size ?? 0;
+    // Someone may have replaced it since.
+    const isOurs =
+      mode !== 'two-way' ||
+      !remnant ||
+      !whole ||
+      length === 0 ||
+      (await digestOf(halfWritten, remnant)) === (await digestOf(other(halfWritten), whole, length));
+    if (isOurs) return { ...item, changed: both((side) => side === other(halfWritten)), equal: false };
+    return { ...item, halfWritten: undefined, changed: both(() => true), equal: false, unsure: true };
+  }
   const digests: Partial<Record<Side, string>> = {};
   const digest = async (side: Side, found: Found): Promise<string> =>
     (digests[side] ??= await digestOf(side, found));
@@ -72,6 +86,7 @@ export async function judge(
         : looks[side] !== 'same';
   }
 
+  const unsure = SIDES.some((side) => looks[side] === 'unsure');
   const isEqual = async (a: Found, b: Found): Promise<boolean> => {
     if (!changed.source && !changed.destination) return true;
     if (a.entry.type !== b.entry.type || (a.entry.size ?? b.entry.size) !== (b.entry.size ?? a.entry.size))
@@ -81,11 +96,7 @@ export async function judge(
     const isFirm = [a, b].every(({ entry }) => entry.precision <= 1000 && !isFresh(entry, now));
     const isConflict = mode === 'two-way' && changed.source && changed.destination;
     if (compare === 'time' && !known && !isConflict && relation === 'same' && isFirm) return true;
-    const isInDoubt =
-      compare === 'hash' ||
-      isConflict ||
-      relation !== 'different' ||
-      SIDES.some((side) => looks[side] === 'unsure');
+    const isInDoubt = compare === 'hash' || isConflict || relation !== 'different' || unsure;
     return isInDoubt && (await digest('source', a)) === (await digest('destination', b));
   };
   const equal = source !== undefined && destination !== undefined && (await isEqual(source, destination));
@@ -93,6 +104,7 @@ export async function judge(
   return {
     ...item,
     changed,
+    unsure,
     equal,
     digest: equal ? (digests.source ?? digests.destination ?? lasting) : undefined,
   };

@@ -68,7 +68,7 @@ class Planner {
       .reverse()
       .flatMap((folder) => this.decideFolder(folder) ?? []);
     const leaving = new Set(folderSteps.filter(({ kind }) => kind === 'remove-folder').map(({ key }) => key));
-    this.additions.push(...folderSteps.filter(({ kind }) => kind === 'make-folder').reverse());
+    for (const step of folderSteps.toReversed()) if (step.kind === 'make-folder') this.additions.push(step);
     for (const [, step] of steps) {
       if (
         step?.kind === 'copy' &&
@@ -109,7 +109,12 @@ class Planner {
     if (!replaced && (mode !== 'two-way' || !known))
       return this.copy(file, from, known ? 'it is missing' : 'new');
     if (!replaced) {
-      if (changed[from]) return this.copy(file, from, `it changed in the ${from}, which beats its deletion`);
+      if (changed[from])
+        return this.copy(
+          file,
+          from,
+          `it ${file.unsure ? 'may have ' : ''}changed in the ${from}, which beats its deletion`,
+        );
       return this.remove(file, from, `it was deleted in the ${other(from)}`);
     }
     if (mode === 'two-way' && changed.source && changed.destination) return this.settle(file);
@@ -126,7 +131,7 @@ class Planner {
     const times = both((side) => (file[side]?.entry.modified ?? NaN) - offsets[side]);
     const unit = Math.max(...SIDES.map((side) => file[side]?.entry.precision ?? 0));
     const newer = SIDES.find((side) => times[side] - times[other(side)] >= unit);
-    const winner = conflict === 'both' ? undefined : conflict === 'newer' ? newer : conflict;
+    const winner = conflict === 'both' || file.unsure ? undefined : conflict === 'newer' ? newer : conflict;
     const outcome = winner
       ? `the ${winner} wins${conflict === 'newer' ? ' as the newer' : ''}`
       : 'both versions are kept';

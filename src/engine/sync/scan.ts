@@ -7,6 +7,7 @@ import {
   describePlace,
   inside,
   isLocal,
+  joinPath,
   origin,
   parentOf,
   pathWithin,
@@ -14,6 +15,7 @@ import {
   type Entry,
   type Place,
 } from '../place.js';
+import type { Listing } from '../protocols/session.js';
 import { bothOf, SIDES, type Both, type Comparison, type Side } from './sides.js';
 
 /** What one side holds, by relative path. */
@@ -26,7 +28,7 @@ export interface Sight {
   readonly gaps: string[];
 }
 
-/** Beyond this many changes, listing the folders is quicker than asking for each. */
+/** Beyond this many changes, reading everything costs little more. */
 const MOST_TOUCHED = 500;
 
 const nothing = (missing: boolean): Sight => ({
@@ -87,8 +89,15 @@ async function scanSide(job: Job, comparison: Comparison, side: Side): Promise<S
   return { ...tree, missing: false, leftOut };
 }
 
-export function scanAll(job: Job, comparison: Comparison): Promise<Both<Sight>> {
-  return bothOf((side) => scanSide(job, comparison, side));
+export async function scanAll(job: Job, comparison: Comparison): Promise<Both<Sight>> {
+  const sights = await bothOf((side) => scanSide(job, comparison, side));
+  // An update may not delete a link that has a folder's name, and must not write through it.
+  for (const path of comparison.mode === 'update' ? sights.source.folders : []) {
+    if (sights.destination.files.get(path)?.type !== 'link') continue;
+    sights.destination.leftOut.push(path);
+    job.caller.warn(`Left out the folder ${path}: the destination has a link of that name.`);
+  }
+  return sights;
 }
 
 /** Looks at some files and the folders above them. Undefined if that is too little to go by. */
@@ -110,26 +119,51 @@ export async function scanSome(
     ),
   );
   const folders = new Set(['', ...[...files].flatMap((path) => [...foldersAbove(path)])]);
-  const paths = [...folders, ...files];
-  // Asking by name finds a file under any spelling that the disk takes for the same, so only a listing can show a renaming.
-  const isPlain =
-    new Set(paths.map(foldCase)).size === paths.length && paths.every((path) => path === path.normalize());
-  if (paths.length > MOST_TOUCHED || !isPlain || links !== 'ignore' || filter.ignoresCase) return undefined;
-  const sights = await bothOf(async (side) => {
-    const sight = nothing(false);
-    await inParallel(paths, 256, async (path) => {
-      const entry = await job.stat(inside(roots[side], path));
-      if (entry?.type === 'directory') sight.folders.add(path);
-      else if (entry) sight.files.set(path, entry);
-    });
-    return sight;
-  });
-  const isAsExpected = ({ files: foundFiles, folders: foundFolders }: Sight): boolean =>
-    foundFolders.delete('') &&
-    [...foundFolders].every((path) => folders.has(path)) &&
-    [...foundFiles.keys()].every((path) => files.has(path));
-  const noFolderHasGone = sights.source.folders.size === folders.size;
-  return noFolderHasGone && isAsExpected(sights.source) && isAsExpected(sights.destination)
-    ? sights
+  if (folders.size + files.size > MOST_TOUCHED || links !== 'ignore' || filter.ignoresCase) return undefined;
+  const { source, destination } = await bothOf((side) => glance(job, roots[side], folders, files));
+  // If a folder has gone, so may files of which the trigger has not told.
+  return source && destination && source.folders.size === folders.size - 1
+    ? { source, destination }
     : undefined;
+}
+
+/** Goes by listings, because asking by name follows links, and finds any spelling that the disk takes for the same. */
+async function glance(
+  job: Job,
+  root: Place,
+  folders: ReadonlySet<string>,
+  files: ReadonlySet<string>,
+): Promise<Sight | undefined> {
+  const listings = new Map<string, Listing | undefined>();
+  await inParallel(
+    folders,
+    64,
+    async (path) => void listings.set(path, await job.list(inside(root, path)).catch(() => undefined)),
+  );
+  const wanted = new Map([...folders, ...files].map((path) => [foldCase(path), path]));
+  if (
+    wanted.size !== folders.size + files.size ||
+    [...wanted.values()].some((path) => path !== path.normalize())
+  )
+    return undefined;
+  const sight = nothing(false);
+  for (const folder of [...folders].sort()) {
+    if (folder !== '' && !sight.folders.has(folder)) continue;
+    const listing = listings.get(folder);
+    if (!listing || listing.gaps.length > 0) return undefined;
+    for (const entry of listing.entries) {
+      const path = joinPath(folder, entry.name);
+      if (!wanted.has(foldCase(path))) continue;
+      if (entry.type === 'directory' && folders.has(path)) sight.folders.add(path);
+      else if (entry.type === 'file' && files.has(path)) sight.files.set(path, entry);
+      else return undefined;
+    }
+  }
+  const vague = [...sight.files].filter(([, { precision }]) => precision > 1000);
+  await inParallel(
+    vague,
+    64,
+    async ([path, entry]) => void sight.files.set(path, (await job.stat(inside(root, path))) ?? entry),
+  );
+  return sight;
 }

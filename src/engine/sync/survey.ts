@@ -7,6 +7,7 @@ import { FOLDER_MARK, type Base } from './base.js';
 import { isPlainlyUnchanged, judge, type FileItem, type Judged } from './judge.js';
 import { foldCase, type Sight } from './scan.js';
 import { both, SIDES, type Both, type Comparison, type Found, type Side } from './sides.js';
+import { relateTimes } from './times.js';
 
 /** Each side has its own spelling of the folder's path, if it has the folder. */
 export interface FolderItem extends Both<string | undefined> {
@@ -90,8 +91,8 @@ class Surveyor {
       for (const side of SIDES) if (found[side]) result.occupied[side].add(parentPath(key));
     }
     for (const key of records.keys()) if (this.isTouchable(key.replace(/\/$/, ''))) result.stale.push(key);
-    const digestOf = (side: Side, { path, entry }: Found): Promise<string> =>
-      job.digest(inside(comparison.roots[side], path), entry);
+    const digestOf = (side: Side, { path, entry }: Found, length?: number): Promise<string> =>
+      job.digest(inside(comparison.roots[side], path), entry, length);
     await inParallel(
       open,
       DIGESTS_AT_ONCE,
@@ -130,11 +131,18 @@ class Surveyor {
 
   private passesLimits(item: FileItem): boolean {
     const { filter, mode } = this.comparison;
-    const deciding = mode === 'two-way' ? [item.source, item.destination] : [item.source ?? item.destination];
-    return (
-      !filter.isSelective ||
-      deciding.some((found) => found && filter.takesFile(found.path, found.entry, this.result.time))
-    );
+    if (!filter.isSelective) return true;
+    const passes = (found: Found | undefined): boolean =>
+      found !== undefined && filter.takesFile(found.path, found.entry, this.result.time);
+    if (mode !== 'two-way') return passes(item.source ?? item.destination);
+    // The limits are on the version that would be copied.
+    const news = SIDES.filter((side) => {
+      const [entry, before] = [item[side]?.entry, item.known?.[side]];
+      return entry && (!before || entry.size !== before.size || relateTimes(entry, before) !== 'same');
+    });
+    return news.length > 0
+      ? news.every((side) => passes(item[side]))
+      : SIDES.some((side) => passes(item[side]));
   }
 
   private find(side: Side, key: string): Found | undefined {

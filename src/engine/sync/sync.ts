@@ -4,7 +4,7 @@ import { count, formatDuration } from '../../text/format.js';
 import { awaitedLater, inParallel } from '../../time/turns.js';
 import type { Job } from '../engine.js';
 import { foldersAbove } from '../filter.js';
-import { describePlace, inside } from '../place.js';
+import { describePlace, inside, isLocal } from '../place.js';
 import { incompleteListing } from '../walk.js';
 import {
   Base,
@@ -18,7 +18,7 @@ import {
 import { blindSpot, excessiveDeletion, missingSource } from './guards.js';
 import { makePlan, type Plan, type Step } from './plan.js';
 import { foldCase, refuseNesting, scanAll, scanSome, type Sight } from './scan.js';
-import { both, SIDES, type Both, type Comparison, type SyncRequest } from './sides.js';
+import { both, other, SIDES, type Both, type Comparison, type SyncRequest } from './sides.js';
 import { survey, type Survey } from './survey.js';
 import { relateTimes, versionToKeep } from './times.js';
 import { emptyOldTrash } from './trash.js';
@@ -78,6 +78,15 @@ function inRounds<T extends Step>(steps: readonly T[]): T[][] {
   return rounds.filter(Boolean);
 }
 
+function growthOfSource({ early, removals, late }: Plan): number {
+  const growth = (step: Step): number =>
+    step.kind === 'delete' ? -1 : Number(step.kind === 'copy' && !step.replaced);
+  return [...early, ...removals, ...late].reduce(
+    (sum, step) => sum + (step.side === 'source' ? growth(step) : 0),
+    0,
+  );
+}
+
 class Sync {
   private readonly settings: string;
 
@@ -90,13 +99,14 @@ class Sync {
     this.settings = JSON.stringify([describePlace(roots.source), mode, compare, filter, recursive, links]);
   }
 
-  async run(): Promise<number> {
+  async run(): Promise<string[]> {
     const { request, base } = this;
     const { job } = this.tools;
     const [facts, time] = [await base.facts(), Date.now()];
-    const { sights, records, partly } = await this.look(facts);
+
     // Whatever stops this sync, the next must not take the rest for done.
     await base.saveFacts({ ...facts, completeAs: undefined });
+    const { sights, records, partly } = await this.look(facts);
     const blind = blindSpot(request, sights);
     if (blind) throw blind;
     const found = await survey(job, request, { sights, time }, base, records);
@@ -104,6 +114,13 @@ class Sync {
     const totals = this.totals(found, partly ? facts.files : undefined);
     await this.guard(plan, totals, sights);
 
+    for (const file of request.mode === 'two-way' ? found.files : []) {
+      const { halfWritten: side, key } = file;
+      if (side && !file[other(side)])
+        job.caller.warn(
+          `${describePlace(inside(request.roots[side], key))} was left half-written, and its original is gone. Delete it, or put the original back.`,
+        );
+    }
     const worker = new Worker(job, request, found, base);
     if (!request.dryRun) {
       await this.noteUnchanged(found);
@@ -117,11 +134,13 @@ class Sync {
     if (failure) throw failure;
     await base.saveFacts({
       offsets: both((side) => worker.offsets[side] ?? facts.offsets[side]),
-      files: totals.source,
+      files: totals.source + growthOfSource(plan),
       completeAs: this.settings,
     });
     if (!request.dryRun) await emptyOldTrash(job, request, time);
-    return found.unchanged.length + found.files.filter(({ equal }) => equal).length;
+    return found.unchanged.concat(
+      found.files.flatMap(({ equal, source }) => (equal && source ? source.path : [])),
+    );
   }
 
   private async look(
@@ -132,12 +151,19 @@ class Sync {
     const touched = facts.completeAs === this.settings ? request.touched : undefined;
     const some = touched && (await scanSome(job, request, touched));
     if (touched && some) {
-      job.caller.inform(`Looking only at ${count(touched.length, 'changed file')}.`);
       const keys = touched.flatMap((path) => [
         path,
         ...[...foldersAbove(path)].map((folder) => folder + FOLDER_MARK),
       ]);
-      return { sights: some, records: await base.load([...new Set(keys)]), partly: true };
+      const records = await base.load([...new Set(keys)]);
+      // If something that was known is missing there, more may be, and the guards must see it all.
+      const { files, folders } = some.destination;
+      if (
+        [...records.keys()].every((key) => files.has(key) || folders.has(key.slice(0, -FOLDER_MARK.length)))
+      ) {
+        job.caller.inform(`Looking only at ${count(touched.length, 'changed file')}.`);
+        return { sights: some, records, partly: true };
+      }
     }
     if (facts.files >= MANY_FILES) for (const side of SIDES) job.warm(request.roots[side].site);
     await refuseNesting(job, request.roots);
@@ -186,16 +212,27 @@ class Sync {
       const weak = request.compare === 'size' && digest === undefined;
       noted.push([
         key,
-        await knownAs(this.tools.job, request, found, { ...versions, digest, weak }, 'source'),
+        await knownAs(
+          this.tools.job,
+          request,
+          found,
+          { ...versions, digest, weak },
+          isLocal(request.roots.destination) ? 'destination' : 'source',
+        ),
       ]);
     });
+    // What an update leaves at the destination is no longer the source's, so a later two-way sync must not delete it.
+    const orphans =
+      request.mode === 'update'
+        ? files.filter(({ known, source }) => known && !source).map(({ key }) => key)
+        : [];
     const shared = [...folders.values()].filter(
       ({ source, destination, known }) => !known && source !== undefined && destination !== undefined,
     );
     await Promise.all([
       base.saveFiles(noted),
       base.saveFolders(shared.map(({ key }) => key)),
-      base.forget(stale),
+      base.forget(stale.concat(orphans)),
     ]);
   }
 
@@ -230,9 +267,9 @@ class Sync {
   }
 }
 
-/** Resolves with how many files were the same already. */
-export function sync(request: SyncRequest, tools: SyncTools): Promise<number> {
-  const run = (records: BaseRecords): Promise<number> =>
+/** Resolves with the source's files that were the same already. */
+export function sync(request: SyncRequest, tools: SyncTools): Promise<string[]> {
+  const run = (records: BaseRecords): Promise<string[]> =>
     new Sync(request, tools, new Base(request.roots, records)).run();
   const pair = pairId(request.roots);
   // The servers answer while the base is being opened. A failure shows again at the first look.

@@ -43,9 +43,15 @@ export function versionToKeep(
 export function offsetShownBy(arrived: Version, sent: Version, now: number): number | undefined {
   if (arrived.modified === undefined || sent.modified === undefined) return undefined;
   const relation = relateTimes(arrived, sent);
-  const gap = arrived.modified - (relation === 'different' ? now : sent.modified);
-  const offset = Math.round(gap / QUARTER_HOUR) * QUARTER_HOUR;
-  return Math.abs(gap - offset) < QUARTER_HOUR / 4 && Math.abs(offset) <= WIDEST_SHIFT
-    ? offset + 0
-    : undefined;
+  if (relation === 'same') return 0;
+  const rounded = (gap: number): number => Math.round(gap / QUARTER_HOUR) * QUARTER_HOUR + 0;
+  const sinceNow = arrived.modified - now;
+  const isPresent =
+    Math.abs(sinceNow - rounded(sinceNow)) < QUARTER_HOUR / 5 && Math.abs(sinceNow) <= WIDEST_SHIFT;
+  const offsets = new Set([
+    ...(isPresent ? [rounded(sinceNow)] : []),
+    ...(relation === 'shifted' ? [rounded(arrived.modified - sent.modified)] : []),
+  ]);
+  // If it could be either, this file shows nothing.
+  return offsets.size === 1 ? [...offsets][0] : undefined;
 }

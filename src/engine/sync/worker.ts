@@ -1,5 +1,5 @@
 // Carries out the steps of a plan, and keeps the base in step with each.
-import { hasCode, TowlineError } from '../../errors/error.js';
+import { classified, hasCode, TowlineError } from '../../errors/error.js';
 import type { Job } from '../engine.js';
 import {
   baseName,
@@ -87,8 +87,11 @@ export async function knownAs(
   versions: Known,
   trusted: Side,
 ): Promise<Known> {
+  // A local file is cheap to read, and its digest tells a shift of zone from an edit.
   const needsDigest =
-    request.compare === 'hash' || SIDES.some((side) => versions[side].doubtUntil !== undefined);
+    request.compare === 'hash' ||
+    (request.mode === 'two-way' && isLocal(request.roots[trusted])) ||
+    SIDES.some((side) => versions[side].doubtUntil !== undefined);
   if (!needsDigest || versions.digest !== undefined || versions.weak) return versions;
   const { path, entry } = found[trusted];
   const place = inside(request.roots[trusted], path);
@@ -152,6 +155,13 @@ export class Worker {
         replaces,
       });
     } catch (error) {
+      if (hasCode(error, 'in-the-way') && this.survey.folders.has(step.key)) {
+        const why =
+          this.request.mode === 'update'
+            ? 'an update never deletes'
+            : 'it holds files that the sync leaves out';
+        throw classified(error).reworded(`${classified(error).message}, and ${why}`);
+      }
       if (!hasCode(error, 'not-found') || (await this.job.stat(deed.place))) throw error;
       return tell({ ...deed, outcome: 'deferred', reason: 'it is no longer there' });
     }
@@ -206,6 +216,15 @@ export class Worker {
   private async keepVersion(side: Side, found: Found, pathOpposite: string, tell: Tell): Promise<void> {
     const name = conflictName({ ...found, path: pathOpposite });
     const [place, reason] = [this.at(side, found.path), `conflict: the version of the ${side}`];
+    const earlier = this.survey.sights[other(side)].files.get(name);
+    const digests =
+      earlier &&
+      (await Promise.all([
+        this.job.digest(place, found.entry),
+        this.job.digest(this.at(other(side), name), earlier),
+      ]));
+    // A try that was cut off has kept it already.
+    if (digests && digests[0] === digests[1]) return;
     const kept = await this.transfer(place, found.entry, this.at(other(side), name), { pinned: true });
     if (kept.outcome === 'deferred') throw changedMeanwhile(place);
     await tell({

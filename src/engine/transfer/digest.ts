@@ -57,8 +57,9 @@ export async function contentMark(
   path: string,
   entry: Entry,
   caller: Caller,
+  end?: number,
 ): Promise<string> {
   if (entry.type === 'link') return `link ${await session.readLink?.(path, caller)}`;
-  const told = await session.hash?.(path, ['sha256'], caller);
-  return told?.hex ?? digestOf(session.read(path, { start: 0, expected: entry }, caller), 'sha256');
+  const told = end === undefined ? await session.hash?.(path, ['sha256'], caller) : undefined;
+  return told?.hex ?? digestOf(session.read(path, { start: 0, end, expected: entry }, caller), 'sha256');
 }

@@ -1,6 +1,7 @@
 import { mkdirSync, readdirSync, readlinkSync, renameSync, rmSync, symlinkSync } from 'node:fs';
 import * as assert from 'uvu/assert';
 import { parseMaxDelete } from '#dist/actions/sync-folders.js';
+import { offsetShownBy } from '#dist/engine/sync/times.js';
 import { failure, suite } from '../../support/suite.js';
 import { numbered, pairOf } from '../../support/syncing.js';
 
@@ -242,6 +243,90 @@ test('a folder is not synced with one inside it, even through a link', async (sc
   const { sync } = await pairOf(scene, scene.folder('alias'));
   await failure(sync({ down: true }), 'name-collision', /inside the other/);
   assert.equal(local.names(), ['inner/a']);
+});
+
+test('a shift of times on one side neither beats an edit nor undoes a deletion on the other', async (scene) => {
+  const { local, remote, sync } = await inStep(scene, { edited: 'old', deleted: 'old' }, twoWay);
+  remote.write(remote.tree(), THEN + 3_600_000);
+  remove(local.write({ edited: 'new' }), 'deleted');
+  await sync({ ...twoWay, conflict: 'destination' });
+  assert.equal([local.tree(), remote.tree()], Array(2).fill({ edited: 'new' }));
+});
+
+test('a side that may not have changed never wins a conflict', async (scene) => {
+  const { local, remote, sync } = await inStep(scene, { a: 'old' });
+  remote.write({ a: 'old' }, THEN + 3_600_000);
+  local.write({ a: 'new' });
+  await sync({ ...twoWay, conflict: 'destination' });
+  assert.equal(Object.values(local.tree()), ['new', 'old']);
+});
+
+test('a conflict that is tried again keeps one copy', async (scene) => {
+  const { rig, local, remote, sync } = await inStep(scene, { 'a.txt': 'first' }, twoWay);
+  local.write({ 'a.txt': 'mine' });
+  remote.write({ 'a.txt': 'theirs' }, THEN + 60_000);
+  const transfer = (request) =>
+    request.target.path === remote.at('a.txt') ? Promise.reject(new Error('no')) : rig.job.transfer(request);
+  await failure(sync({ ...twoWay, job: { ...rig.job, transfer } }), 'internal');
+  await sync(twoWay);
+  assert.equal(remote.tree(), KEPT_BOTH);
+});
+
+test('two-way applies its limits to the version that would be copied', async (scene) => {
+  const { local, sync } = await inStep(scene, { a: 'a', b: 'b' }, twoWay);
+  local.write({ a: 'x'.repeat(99), b: 'B' });
+  assert.equal(await sync({ ...twoWay, filter: { maxSize: 10 } }), ['copied b']);
+});
+
+test('what an update has archived is not deleted by a first two-way sync', async (scene) => {
+  const { local, sync } = await inStep(scene, { a: 'a', b: 'b' }, { mode: 'update' });
+  remove(local, 'a');
+  assert.equal([await sync({ mode: 'update' }), await sync(twoWay)], [[], ['copied a']]);
+});
+
+test('an update does not write through a link that it keeps', async (scene) => {
+  const { local, remote, sync } = await pairOf(scene);
+  local.write({ 'd/a': 'a' });
+  symlinkSync(scene.folder('elsewhere').path, remote.at('d'));
+  assert.equal([await sync({ mode: 'update', links: 'keep' }), scene.folder('elsewhere').names()], [[], []]);
+});
+
+test('a look at a few files follows no link, on either side', async (scene) => {
+  const { local, remote, sync } = await pairOf(scene);
+  const elsewhere = scene.folder('elsewhere').write({ f: 'theirs', g: 'theirs' });
+  symlinkSync(elsewhere.path, remote.at('up'));
+  local.write({ 'up/f': 'f', 'up/g': 'g', p: 'p' });
+  await sync();
+  remove(local.write({ 'up/f': 'edited' }), 'up/g', 'p');
+  symlinkSync(elsewhere.at('f'), local.at('p'));
+  assert.equal([await sync({ touched: ['up/f', 'up/g'] }), await sync({ touched: ['p'] })], [[], []]);
+});
+
+test('after a failure, or if a known copy has gone, a look at a few files is not enough', async (scene) => {
+  const { rig, local, remote, sync } = await inStep(scene, { a: 'a', b: 'b' });
+  local.write({ a: 'A' });
+  const broken = () => Promise.reject(new Error('no'));
+  await sync({ touched: ['a'], job: { ...rig.job, list: broken, walk: broken } }).catch(() => undefined);
+  assert.equal(await sync({ touched: ['b'] }), ['copied a']);
+  remove(remote, 'a', 'b');
+  assert.equal(await sync({ touched: ['b'] }), ['copied a', 'copied b']);
+});
+
+test('the guards of a look at a few files count the files that two-way brought', async (scene) => {
+  const { local, remote, sync } = await pairOf(scene);
+  local.write({ a: 'a' });
+  remote.write(numbered(3));
+  await sync(twoWay);
+  remove(local, 'a');
+  assert.equal(await sync({ ...twoWay, touched: ['a'] }), ['deleted a']);
+});
+
+test('an offset is not read from a file whose time could be the present', () => {
+  const now = THEN + 3 * 3_600_000;
+  assert.is(
+    offsetShownBy({ modified: now, precision: 60_000 }, { modified: THEN, precision: 1 }, now),
+    undefined,
+  );
 });
 
 test.run();
