@@ -44,6 +44,8 @@ export interface StepContext {
   /** Notes the step's inputs, with templates filled in, for the run's history. */
   describe(inputs: Readonly<Record<string, string>>): void;
   report(file: FileReport): Promise<void>;
+  /** Tells of a file that it wrote and does not report, so that a rule that watches there does not take it. */
+  wrote(place: Place): Promise<void>;
 }
 
 export interface Action<Options = unknown> extends ActionWord<Options> {

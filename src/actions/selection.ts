@@ -6,6 +6,7 @@ import {
   inside,
   isLocal,
   parentPath,
+  pathWithin,
   placeKey,
   type Place,
 } from '../engine/place.js';
@@ -32,6 +33,9 @@ export interface Selection {
   readonly gaps: string[];
 }
 
+/** With the folder or file that was read. */
+type Finding = Selection & { readonly folder: Place };
+
 function emptyFoldersOf({ files, folders }: Tree): string[] {
   const empty = new Set(folders);
   for (const paths of [files.keys(), folders]) for (const path of paths) empty.delete(parentPath(path));
@@ -44,7 +48,7 @@ async function find(
   scope: Scope,
   options: SelectionOptions,
   dataFolder: string,
-): Promise<Selection> {
+): Promise<Finding> {
   const { filter, links, avoid } = options;
   const { place, wild } = location.source(scope);
   // A name such as "[a]" is itself if it exists, and a glob only if it does not.
@@ -59,6 +63,7 @@ async function find(
       files: filter.takesFile(file.relative, entry, Date.now()) ? [file] : [],
       emptyFolders: [],
       gaps: [],
+      folder: place,
     };
   }
   const folder = entry || !wild ? place : wild.folder;
@@ -77,11 +82,19 @@ async function find(
     relative,
     entry: found,
   }));
-  return { files, emptyFolders: only || filter.isSelective ? [] : emptyFoldersOf(tree), gaps: tree.gaps };
+  return {
+    files,
+    emptyFolders: only || filter.isSelective ? [] : emptyFoldersOf(tree),
+    gaps: tree.gaps,
+    folder,
+  };
 }
 
-/** The files that a step works on. */
-export async function select(options: SelectionOptions, context: StepContext): Promise<Selection> {
+/** The files that a step works on, and those of the trigger that it came across and did not take. */
+export async function select(
+  options: SelectionOptions,
+  context: StepContext,
+): Promise<Selection & { leftOut: FlowFile[] }> {
   const { job, scope, files, dataFolder } = context;
   if (!options.from) {
     const now = Date.now();
@@ -89,15 +102,23 @@ export async function select(options: SelectionOptions, context: StepContext): P
       files: files.filter(({ relative, entry }) => options.filter.takesFile(relative, entry, now)),
       emptyFolders: [],
       gaps: [],
+      leftOut: [],
     };
   }
-  const found: Selection[] = [];
+  const found: Finding[] = [];
   for (const location of options.from) {
     const scopes = location.template.uses('file') ? files.map((file) => withFile(scope, file)) : [scope];
     for (const each of scopes) found.push(await find(job, location, each, options, dataFolder));
   }
   const all = found.flatMap((selection) => selection.files).filter((file) => context.admits(file));
+  const unmet = new Map(files.filter(({ consumed }) => consumed).map((file) => [placeKey(file.place), file]));
+  for (const [index, file] of unmet.size > 0 ? all.entries() : []) {
+    if (unmet.delete(placeKey(file.place))) all[index] = { ...file, consumed: true };
+  }
+  const wasRead = (key: string): boolean =>
+    found.some(({ folder }) => pathWithin(placeKey(folder), key) !== undefined);
   return {
+    leftOut: [...unmet].flatMap(([key, file]) => (wasRead(key) ? file : [])),
     files: found.length > 1 ? [...new Map(all.map((file) => [placeKey(file.place), file])).values()] : all,
     emptyFolders: found.flatMap((selection) => selection.emptyFolders),
     gaps: found.flatMap((selection) => selection.gaps),

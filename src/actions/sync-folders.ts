@@ -8,7 +8,7 @@ import { parseInteger } from '../rules/units.js';
 import type { FlowFile } from '../rules/variables.js';
 import { DAY } from '../time/zone.js';
 import type { StepContext } from './action.js';
-import { forEachFile } from './each-file.js';
+import { forEachFile, reportLeftOut } from './each-file.js';
 
 export const DEFAULT_MAX_DELETE: SyncRequest['maxDelete'] = { files: 10, share: 0.5 };
 export const DEFAULT_TRASH_TIME = 30 * DAY;
@@ -112,8 +112,9 @@ export async function syncFolders(
     { job, approves, bases: context.syncBases, each: reporting(context, sent) },
   );
   for (const path of consumed.length > 0 ? unchanged : []) sent.add(placeKey(inside(roots.source, path)));
-  for (const file of consumed.filter(({ place }) => !sent.has(placeKey(place)))) {
-    await context.report({ file, outcome: 'kept', reason: 'the sync leaves it out', bytes: 0, duration: 0 });
-  }
+  await reportLeftOut(
+    context,
+    consumed.filter(({ place }) => !sent.has(placeKey(place))),
+  );
   return unchanged.length;
 }

@@ -20,7 +20,7 @@ import { withFile, type FlowFile } from '../rules/variables.js';
 import { inParallel } from '../time/turns.js';
 import { DAY } from '../time/zone.js';
 import type { StepContext } from './action.js';
-import { forEachFile, type FileNotes, type FileResult } from './each-file.js';
+import { forEachFile, reportLeftOut, type FileNotes, type FileResult } from './each-file.js';
 import { select, type SelectionOptions } from './selection.js';
 
 export const TRANSFER_TYPES = ['binary', 'ascii', 'auto'] as const;
@@ -73,11 +73,12 @@ class FileTransfers {
       to: describePlace(folder ?? options.to?.spelt(scope) ?? context.workFolder),
     });
 
-    const { files, emptyFolders, gaps } = await select(
+    const { files, emptyFolders, gaps, leftOut } = await select(
       { ...options, avoid: options.to?.fixedFolder },
       context,
     );
     if (files.length === 0 && gaps.length === 0) job.caller.inform('No files to transfer.');
+    await reportLeftOut(context, leftOut);
     const waiting = files.filter((file) => !this.wasDelivered(file));
     const failure = await job.planned(
       waiting.map(({ entry }) => entry),
@@ -96,7 +97,7 @@ class FileTransfers {
         await inParallel(emptyFolders, 32, (relative) =>
           job.makeFolder(inside(folder, this.inCase(relative))),
         );
-      await inParallel(this.sharedMarkers.values(), 32, (marker) => job.touch(marker));
+      await inParallel(this.sharedMarkers.values(), 32, (marker) => this.writeMarker(marker));
     }
     const passing = (options.from ? files : context.files).flatMap((file) =>
       this.handedOn.has(file) ? (this.handedOn.get(file) ?? []) : file,
@@ -186,7 +187,7 @@ class FileTransfers {
     relative: string,
     { outcome, reason, target, bytes, entry: sent }: TransferResult,
   ): Promise<FileResult> {
-    const { job, dryRun } = this.context;
+    const { dryRun } = this.context;
     const { marker } = this.options;
     const { changed, consumed } = file;
     if (outcome === 'deferred' || outcome === 'kept') {
@@ -199,11 +200,17 @@ class FileTransfers {
       entry: sent,
       changed,
       consumed,
+      origin: consumed ? (file.origin ?? placeKey(file.place)) : undefined,
     };
     if (marker?.isPerFile && !dryRun)
-      await job.touch({ site: target.site, path: marker.pathFor(target.path) });
+      await this.writeMarker({ site: target.site, path: marker.pathFor(target.path) });
     this.noteArrival(file, made);
     return { outcome, reason, target, bytes, made };
+  }
+
+  private async writeMarker(place: Place): Promise<void> {
+    await this.context.job.touch(place);
+    await this.context.wrote(place);
   }
 
   private noteArrival(file: FlowFile, made: FlowFile): void {

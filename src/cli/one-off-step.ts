@@ -43,6 +43,7 @@ export async function performOneOff(
     delivered: new Map(),
     syncBases: home.syncBases,
     approves: () => flags.force === true,
+    wrote: () => Promise.resolve(),
     admits: () => true,
     describe: () => undefined,
     report: (report) => {

@@ -79,7 +79,7 @@ export const ERROR_KINDS = {
   },
   'not-found': {
     meaning: 'A file or folder does not exist.',
-    cure: 'Check the path, and that its disk or share is mounted.',
+    cure: 'Check the path or URL. If it is on a share, check that this is mounted.',
   },
   'permission-denied': {
     meaning: 'The account may not do this.',

@@ -169,3 +169,8 @@ export function parseLocation(written: string, { sites, folder, literal }: Locat
   const { base, path } = splitLocal(text, folder);
   return new Location(LOCAL_SITE, base, new Template(path, literal));
 }
+
+export function checkTarget({ site }: Location): void {
+  if (site.scheme.startsWith('http'))
+    throw mistake('Files cannot be sent over HTTP', 'Use an FTP, FTPS or SFTP site, or a local folder.');
+}

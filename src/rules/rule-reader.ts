@@ -40,6 +40,7 @@ export class RuleReader {
     const brought = misspelt('when') ? 'any' : supply;
     this.offer(brought, brought);
     const keys = readField(this.ruleSchema, value, path, this.source);
+    this.reportWarnings([...path, 'if']);
     if (given.do !== undefined && itemsOf(given.do, path).length === 0) {
       this.source.report(
         [...path, 'do'],
@@ -92,10 +93,14 @@ export class RuleReader {
     const schema = this.schemas.get(word) ?? word.schema(this.setting);
     this.schemas.set(word, schema);
     const options = readField(schema, value ?? {}, path, this.source);
+    this.reportWarnings(path);
+    return options;
+  }
+
+  private reportWarnings(path: Path): void {
     for (const { message, suggestion } of this.setting.warnings.splice(0)) {
       this.source.report(path, message, suggestion, { at: 'key', severity: 'warning' });
     }
-    return options;
   }
 
   private readTriggers(value: Value | undefined, path: Path): { triggers: Rule['triggers']; supply: Supply } {
@@ -103,6 +108,7 @@ export class RuleReader {
     const names = words.map(({ name }) => name);
     const triggers: Rule['triggers'][number][] = [];
     const supplies: Supply[] = [];
+    const subjects = new Set<string>();
     this.offer('none', 'local');
     for (const [item, itemPath] of itemsOf(value, path)) {
       if (!isRecord(item)) {
@@ -112,8 +118,23 @@ export class RuleReader {
       for (const [type, options] of Object.entries(isRecord(item) ? item : {})) {
         const word = words.find(({ name }) => name === type);
         supplies.push(word?.brings ?? 'any');
-        if (word) triggers.push({ type, options: this.readOptions(word, options, [...itemPath, type]) });
-        else this.reportUnknown(type, names, 'trigger', itemPath);
+        if (!word) {
+          this.reportUnknown(type, names, 'trigger', itemPath);
+          continue;
+        }
+        const read = this.readOptions(word, options, [...itemPath, type]);
+        triggers.push({ type, options: read });
+        const subject = read === undefined ? undefined : word.subject?.(read);
+        if (subject === undefined) continue;
+        if (subjects.has(subject)) {
+          this.source.report(
+            [...itemPath, type],
+            'Another trigger of this rule has the same folder',
+            'Join their masks under one `include`, or make two rules.',
+            { at: 'key' },
+          );
+        }
+        subjects.add(subject);
       }
     }
     const none = supplies.length === 0 || supplies.includes('none');
@@ -156,6 +177,7 @@ export class RuleReader {
         Object.entries(item).filter(([key]) => this.besideAction.includes(key)),
       );
       const keys = readField(this.stepSchema, beside, path, this.source);
+      this.reportWarnings([...path, 'if']);
       if (!keys) continue;
       const { name, retry, timeout, continue_on_error: continueOnError } = keys;
       const getsFiles = incoming !== 'none';

@@ -108,9 +108,23 @@ const OPERAND = String.raw`(?:not\s+)*(?:${STRING}|-?\d+(?:\.\d+)?|[a-z_][\w-]*(
 const OPERATOR = String.raw`\s*(?:==|!=|<=|>=|<|>)\s*|\s+(?:contains|and|or)\s+`;
 const WELL_FORMED = new RegExp(`^${OPERAND}(?:(?:${OPERATOR})${OPERAND})*\\s*(?:\\|.*)?$`, 'is');
 
-/** A Liquid condition, in which sizes may have units. */
+/** Liquid would find every comparison of a time with text false. */
+function withDates(expression: string): string {
+  const comparison = new RegExp(String.raw`((?:file\.modified|run\.time)\s*[<>]=?\s*)(${STRING})`, 'g');
+  return expression.replace(comparison, (_, start: string, quoted: string) => {
+    const [, day, time = '00:00'] = /^.(\d{4}-\d\d-\d\d)(?:[T ](.+))?.$/.exec(quoted) ?? [];
+    const instant = Date.parse(`${day}T${time}`);
+    if (day === undefined || Number.isNaN(instant))
+      throw mistake(`${quoted} is not a date`, "Write it like '2030-12-24' or '2030-12-24 18:00'.");
+    return start + String(instant);
+  });
+}
+
+/** A Liquid condition, in which sizes may have units, and times be compared with dates. */
 export class Condition {
   readonly template: Template;
+  /** Liquid groups from the right, where most languages bind `and` more tightly. */
+  readonly mayMislead: boolean;
 
   constructor(readonly text: string) {
     const expression = text
@@ -127,7 +141,8 @@ export class Condition {
         "Compare with == != < > <= >= or contains, and join with `and` or `or`, as in: file.size > 1MB and file.ext == 'pdf'.",
       );
     }
-    this.template = new Template(`{% if ${expression} %}yes{% endif %}`);
+    this.mayMislead = /\sand\s.*\sor\s/s.test(expression.replace(new RegExp(STRING, 'g'), ''));
+    this.template = new Template(`{% if ${withDates(expression)} %}yes{% endif %}`);
   }
 
   holds(scope: Scope): boolean {

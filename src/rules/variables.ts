@@ -20,6 +20,8 @@ export interface FlowFile {
   readonly pinned?: boolean;
   readonly changed?: boolean;
   readonly consumed?: boolean;
+  /** The key of the trigger's file that this is a copy of. */
+  readonly origin?: string;
 }
 
 const VARIABLES: Record<string, { readonly fields?: readonly string[]; readonly missing: string }> = {

@@ -1,5 +1,5 @@
 import { scalar, type Field } from './fields.js';
-import { parseLocation, type Location, type LocationContext } from './location.js';
+import { checkTarget, parseLocation, type Location, type LocationContext } from './location.js';
 import { mistake } from './mistake.js';
 import type { Value } from './source.js';
 import { Condition, Template } from './template.js';
@@ -27,9 +27,7 @@ export class Setting {
     const location = parseLocation(text, this.context);
     if (role === 'fixed' && !location.template.isFixed)
       throw mistake('No template can be used here', 'Name one folder.');
-    if (role === 'target' && location.site.scheme.startsWith('http')) {
-      throw mistake('Files cannot be sent over HTTP', 'Use an FTP, FTPS or SFTP site, or a local folder.');
-    }
+    if (role === 'target') checkTarget(location);
     checkVariables(location.template, role === 'source' ? this.variables.before : this.variables.perFile);
     return location;
   }
@@ -46,6 +44,12 @@ export class Setting {
     const parse = (text: string): Condition => {
       const condition = new Condition(text);
       checkVariables(condition.template, this.variables.perFile);
+      if (condition.mayMislead) {
+        this.warnings.push({
+          message: 'Liquid reads "a and b or c" as "a and (b or c)"',
+          suggestion: 'For "(a and b) or c", write "c or a and b".',
+        });
+      }
       return condition;
     };
     return scalar('a condition', parse, { type: ['string', 'boolean'] });
@@ -61,6 +65,8 @@ export interface Word<Options = unknown> {
 
 export interface TriggerWord<Options = unknown> extends Word<Options> {
   readonly brings: Supply;
+  /** What it keeps a memory of, which two triggers of one rule cannot share. */
+  subject?(options: Options): string;
 }
 
 export interface ActionWord<Options = unknown> extends Word<Options> {

@@ -1,5 +1,5 @@
 import type { FileReport } from '../actions/action.js';
-import { placeKey } from '../engine/place.js';
+import { pathWithin, placeKey, type Place } from '../engine/place.js';
 import { Held } from '../engine/sync/guards.js';
 import { classified, hasCode, TowlineError, type Failure } from '../errors/error.js';
 import { RUN_RETRY, type Step } from '../rules/rule.js';
@@ -126,6 +126,13 @@ export class Attempt {
       } catch (thrown) {
         const error = classified(thrown);
         if (hasCode(error, 'interrupted', 'canceled', 'data-folder')) throw error;
+        if (this.run.dryRun && error.code === 'not-found' && this.position.next > 0) {
+          log.add(
+            'warn',
+            `${error.message}. An earlier step may make it, so the dry run cannot show the rest.`,
+          );
+          return undefined;
+        }
         if (error instanceof Held && this.mayWaitFor(error)) return this.waitForPerson(error);
         const policy = this.run.dryRun
           ? undefined
@@ -190,14 +197,21 @@ export class Attempt {
     return [...handedOn, ...this.files.filter((file) => !taken.has(file))];
   }
 
-  private noteFile({ file, outcome }: FileReport): void {
+  private noteFile({ file, outcome, target }: FileReport): void {
     const own = this.brought.get(placeKey(file.place));
+    const root = own ?? this.brought.get(file.origin ?? '');
     if (outcome === 'failed') this.failedFiles.push(file);
-    else if (outcome === 'held') return;
-    else if (outcome !== 'kept' && outcome !== 'deferred') this.release(file);
-    else if (own) this.holds.set(own.relative, outcome === 'kept' ? 'refused' : 'deferred');
-    // There is no telling which of the trigger's files this one was made from.
-    else this.holdAll('refused');
+    else if (outcome === 'kept' || outcome === 'deferred') {
+      if (root) this.holds.set(root.relative, own && outcome === 'deferred' ? 'deferred' : 'refused');
+      // There is no telling which of the trigger's files this one was made from.
+      else this.holdAll('refused');
+    } else if (own && outcome === 'moved') this.holds.set(own.relative, 'moved');
+    // A copy in the work folder goes with the run, so it is no delivery.
+    else if (root && outcome !== 'held' && !(target && this.isWorkFile(target))) this.release(root);
+  }
+
+  private isWorkFile(place: Place): boolean {
+    return pathWithin(this.run.dataFolder, placeKey(place)) !== undefined;
   }
 
   private release(file: FlowFile): void {
@@ -206,8 +220,10 @@ export class Attempt {
   }
 
   private holdAll(hold: Hold): void {
-    for (const { relative } of this.brought.values())
-      if (this.holds.get(relative) !== 'deferred') this.holds.set(relative, hold);
+    for (const { relative } of this.brought.values()) {
+      if (this.holds.get(relative) !== 'deferred' && this.holds.get(relative) !== 'moved')
+        this.holds.set(relative, hold);
+    }
   }
 
   private async fail(step: string, error: TowlineError): Promise<undefined> {

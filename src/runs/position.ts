@@ -7,10 +7,11 @@ import type { FileReport } from '../actions/action.js';
 import type { Secrets } from '../errors/secrets.js';
 
 /**
- * Why one of the trigger's files must stay where it is. `untouched`: no step took it. `refused`: a step did
+ * Why `after` must leave one of the trigger's files alone. `untouched`: no step took it. `refused`: a step did
  * not deliver it, or what was made of it. `deferred`: it changed, and will be offered again.
+ * `moved`: a step has taken it away already.
  */
-export type Hold = 'untouched' | 'refused' | 'deferred';
+export type Hold = 'untouched' | 'refused' | 'deferred' | 'moved';
 
 /** How far a run has come. It is stored between steps, so that the run can go on after a crash. */
 export interface Position {

@@ -1,6 +1,6 @@
 import type { Action, FileReport, StepContext } from '../actions/action.js';
 import type { Engine, Job } from '../engine/engine.js';
-import { describePlace, inside, localPlace } from '../engine/place.js';
+import { describePlace, inside, localPlace, type Place } from '../engine/place.js';
 import type { BaseStore } from '../engine/sync/base.js';
 import { Held } from '../engine/sync/guards.js';
 import { classified, hasCode, TowlineError } from '../errors/error.js';
@@ -36,7 +36,7 @@ export interface RunContext {
   readonly ledger: Ledger;
   readonly log: RunLog;
   /** Hears of each file that the run has put somewhere, before the step goes on. */
-  readonly onMade: (file: FlowFile) => Promise<void>;
+  readonly onMade: (place: Place) => Promise<void>;
   /** Lets the trigger deal with its files. */
   readonly conclude: (
     ending: Ending,
@@ -119,9 +119,10 @@ export async function performStep(
   try {
     const earlier = run.attempt > 1 ? await ledger.delivered(step.id) : [];
     const delivered = new Map([...earlier].map(([source, made]) => [source, restoredFile(made, run.sites)]));
-    for (const file of files)
-      if (delivered.has(describePlace(file.place)))
-        plan.onFile({ file, outcome: 'unchanged', bytes: 0, duration: 0 });
+    for (const file of files) {
+      const target = delivered.get(describePlace(file.place))?.place;
+      if (target) plan.onFile({ file, target, outcome: 'unchanged', bytes: 0, duration: 0 });
+    }
     const handedOn = await withTimeLimit(outer, step.timeout, `The step ${step.name ?? step.id}`, (signal) =>
       action.run(step.options, {
         job: jobOf(run, signal),
@@ -138,12 +139,13 @@ export async function performStep(
           if (!dryRun) makePrivateFolder(workFolderOf(dataFolder, run.id));
           return inside(localPlace(workFolderOf(dataFolder, run.id)), step.id);
         },
+        wrote: run.onMade,
         describe: (inputs) => save({ inputs }),
         report: async (report) => {
           plan.onFile(report);
           const made = dryRun ? undefined : report.made;
           await Promise.all([
-            made && run.onMade(made),
+            made && run.onMade(made.place),
             ledger.saveFile(fileRecord(step.id, report, secrets), made && storedFile(made)),
           ]);
         },

@@ -1,5 +1,6 @@
 import type { Action, FileReport } from '../actions/action.js';
 import type { Engine, Job } from '../engine/engine.js';
+import type { Place } from '../engine/place.js';
 import type { BaseStore } from '../engine/sync/base.js';
 import type { Secrets } from '../errors/secrets.js';
 import type { Rule, RuleSet } from '../rules/rule.js';
@@ -31,7 +32,7 @@ export interface EndedRun extends RunIdentity, Ending {
 
 /** What runs tell triggers. */
 export interface TriggerHooks {
-  made(rule: Rule, file: FlowFile, job: Job): Promise<void>;
+  made(rule: Rule, place: Place, job: Job): Promise<void>;
   conclude(run: EndedRun): Promise<void>;
 }
 
@@ -82,10 +83,10 @@ export async function attemptRun(
       return books.ledger.saveFile(file, made);
     },
   };
-  const onMade = (file: FlowFile): Promise<void> => triggers.made(run.rule, file, jobOf(context, signal));
+  const onMade = (place: Place): Promise<void> => triggers.made(run.rule, place, jobOf(context, signal));
   const report = async (file: FileReport): Promise<void> => {
     await Promise.all([
-      file.made && !dryRun && onMade(file.made),
+      file.made && !dryRun && onMade(file.made.place),
       ledger.saveFile(fileRecord('after', file, secrets), undefined),
     ]);
   };

@@ -28,9 +28,9 @@ export function workshopFor(
     actions: VOCABULARY.actions,
     syncBases: home.syncBases,
     triggers: {
-      async made(rule, file, job) {
+      async made(rule, place, job) {
         for (const { trigger, options } of triggersOf(rule))
-          await trigger.made?.(options, rule, file, { ...memory, job });
+          await trigger.made?.(options, rule, place, { ...memory, job });
       },
       async conclude(run) {
         for (const { trigger, options } of triggersOf(run.rule)) {

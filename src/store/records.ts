@@ -22,6 +22,7 @@ export interface StoredFile {
   readonly pinned?: boolean;
   readonly changed?: boolean;
   readonly consumed?: boolean;
+  readonly origin?: string;
 }
 
 /** What set a run off. */

@@ -1,6 +1,6 @@
 import type { Job } from '../engine/engine.js';
+import type { Place } from '../engine/place.js';
 import type { Rule } from '../rules/rule.js';
-import type { FlowFile } from '../rules/variables.js';
 import type { TriggerWord } from '../rules/vocabulary.js';
 import type { Offer } from '../runs/runner.js';
 import type { EndedRun } from '../runs/workshop.js';
@@ -49,7 +49,7 @@ export interface Trigger<Options = unknown> extends TriggerWord<Options> {
   made?(
     options: Options,
     rule: Rule,
-    file: FlowFile,
+    place: Place,
     tools: TriggerMemory & { readonly job: Job },
   ): Promise<void>;
   /** Deals with the files of a run that it started. May be called twice for one run, after a crash. */

@@ -120,4 +120,12 @@ test.lab('a listing that was cut short fails the step, after what could be seen'
   assert.match((await project.expect(1, 'run', 'r')).stderr, /Not every file could be seen.*cut it short/);
 });
 
+test('a dry run does not fail on a folder that an earlier step would make', async (scene) => {
+  const { project } = given(scene, { a: 'a' }, [
+    { move: { from: './in', to: './next' } },
+    { copy: { from: './next', to: './out' } },
+  ]);
+  assert.match((await project.ok('run', 'r', '--dry-run')).stderr, 'An earlier step may make it');
+});
+
 test.run();

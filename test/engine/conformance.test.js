@@ -11,6 +11,7 @@ const THEN = Date.UTC(2021, 2, 4, 5, 6, 7);
 const NAMES = [
   ' leading',
   'trailing ',
+  'a\ttab',
   '-dash',
   '#hash',
   '100%',
@@ -39,22 +40,27 @@ const PLACES = {
   'vsftpd-bare': { noTimes: true },
   proftpd: {},
   'proftpd-tls': {},
-  'pure-ftpd': { refuses: ['trailing '] },
-  'pure-ftpd-tls': { refuses: ['trailing '] },
+  'pure-ftpd': { refuses: ['trailing ', 'a\ttab'], hides: 'a\ttab' },
+  'pure-ftpd-tls': { refuses: ['trailing ', 'a\ttab'], hides: 'a\ttab' },
   openssh: {},
   'proftpd-sftp': {},
   nginx: { readOnly: true },
   'nginx-tls': { readOnly: true },
 };
 
-for (const [kind, { readOnly, noTimes, refuses = [], large = 20 * MIB + 1 }] of Object.entries(PLACES)) {
+for (const [kind, { readOnly, noTimes, refuses = [], hides, large = 20 * MIB + 1 }] of Object.entries(
+  PLACES,
+)) {
   const check = (title, body, settings) =>
     (kind === 'local' ? test : test.lab)(`${kind}: ${title}`, async (scene) =>
       body(await rigWith(scene, kind === 'local' ? scene.folder('other') : kind, settings), scene),
     );
   const sizes = () =>
     Object.fromEntries([0, 1, 32_768, 261_121, large].map((size) => [`${size}.bin`, noise(size)]));
-  const named = (names) => Object.fromEntries(names.map((name) => [name, name.slice(0, 20)]));
+  const named = (names) =>
+    Object.fromEntries(
+      names.filter((name) => !name.endsWith(hides)).map((name) => [name, name.slice(0, 20)]),
+    );
 
   check(
     'gives files of every size and name, with their times',

@@ -155,4 +155,13 @@ test.lab(
   },
 );
 
+test('a move never resumes a file that is not its own', async (scene) => {
+  const { rig, local, remote, here, there } = await rigWith(scene, scene.folder('other'));
+  const content = noise(200_000);
+  local.write({ a: content });
+  remote.write({ a: Buffer.from(content.subarray(0, 150_000)).fill(0, 0, 4) });
+  await rig.send(here, 'a', there, { overwrite: [{ then: 'resume' }], move: true, mode: 0o644 });
+  assert.equal(remote.tree(), { a: fingerprint(content) });
+});
+
 test.run();

@@ -79,6 +79,11 @@ const MISTAKES = {
   ],
   'a host without a scheme': ['sites: { a: { url: ftp.example.com } }', /no scheme/],
   'a no-break space after a key': ['version:\u00a01\nrules: {}', /no-break space/],
+  'two triggers on one folder': [
+    rule('copy: { to: out }', 'watch: { path: in }, poll: { path: ./in }'),
+    /same folder/,
+  ],
+  '`and` before `or`': [`${rule('copy: { to: out }')}    if: true and false or true`, /Liquid reads/],
   'a newer version': ['version: 2', /upgrade/],
   'an empty file': ['', /empty/],
   'an alias bomb': [
@@ -206,9 +211,13 @@ test('what a template inserts is never a site, a glob or a way out', () => {
 });
 
 test('conditions', () => {
-  const variables = { file: { size: 2_000_000, ext: 'pdf', name: 'a 1MB.pdf' } };
+  const variables = {
+    file: { size: 2_000_000, ext: 'pdf', name: 'a 1MB.pdf', modified: new Date('2024-06-01') },
+  };
   const truths = {
     'file.size > 1MB': true,
+    "file.modified > '2020-01-01'": true,
+    "file.modified >= '2024-06-03 12:00'": false,
     'file.size > 2MiB': false,
     "file.ext == 'pdf' and file.size > 0": true,
     "file.name contains '1MB'": true,

@@ -237,4 +237,49 @@ test('a name with a line break is refused, and the others go', async (scene) => 
   assert.equal(out.names(), ['fine']);
 });
 
+const UNSENT = {
+  'a filter of a step with `from`': [{ copy: { from: './in', to: './out', include: '*.pdf' } }],
+  'a filter after the work folder': [
+    { download: { from: './in' } },
+    { copy: { to: './out', include: '*.pdf' } },
+  ],
+  'a condition after the work folder': [
+    { download: { from: './in' } },
+    { if: "file.ext == 'pdf'", copy: { to: './out' } },
+  ],
+};
+for (const [title, steps] of Object.entries(UNSENT)) {
+  test(`\`after\` spares a file that was held back by ${title}`, async (scene) => {
+    const { project, inbox, out } = watching(scene, { after: 'delete', batch: '100ms' }, { do: steps });
+    inbox.write({ 'a.pdf': 'a', 'b.txt': 'b' });
+    await project.ok('run', 'send');
+    assert.equal([inbox.names(), out.names()], [['b.txt'], ['a.pdf']]);
+  });
+}
+
+test('a marker that a rule writes into its own folder does not set it off', async (scene) => {
+  const { project, inbox } = watching(
+    scene,
+    {},
+    { to: './in', step: { as: 'x{{ file.name }}', marker: '.ok' } },
+  );
+  inbox.write({ a: 'a' });
+  await project.ok('run', 'send');
+  assert.match((await project.ok('run', 'send')).stdout, 'nothing is pending');
+});
+
+test('a file that a step moved takes its marker along, and its name is free for a like one', async (scene) => {
+  const { project, inbox, out } = watching(
+    scene,
+    { marker: '.done' },
+    { do: [{ move: { to: './out', overwrite: 'rename' } }] },
+  );
+  for (const content of ['one', 'two']) {
+    inbox.write({ a: content, 'a.done': '' }, 1e12);
+    await project.ok('run', 'send');
+    assert.equal(inbox.names(), []);
+  }
+  assert.equal(out.tree(), { a: 'one', 'a (1)': 'two' });
+});
+
 test.run();

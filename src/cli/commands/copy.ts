@@ -4,6 +4,7 @@ import {
   type TransferOptions,
   type TransferType,
 } from '../../actions/transfer-files.js';
+import { checkTarget } from '../../rules/location.js';
 import { renameByTemplate } from '../../rules/naming.js';
 import { Template } from '../../rules/template.js';
 import { checkVariables } from '../../rules/variables.js';
@@ -22,6 +23,7 @@ export async function copy(context: CommandContext<CopyFlags>, from: string, to:
   const name = flags.as === undefined ? undefined : new Template(flags.as);
   if (name) checkVariables(name, ['file', 'run']);
   const work = await oneOff(context, [from, to]);
+  if (work.locations[1]) checkTarget(work.locations[1]);
   const options: TransferOptions = {
     from: work.locations.slice(0, 1),
     to: work.locations[1],

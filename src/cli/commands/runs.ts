@@ -130,7 +130,9 @@ export async function runs(context: CommandContext<RunsFlags>, id: string | unde
   const status = flags.status === undefined ? undefined : parseChoice(flags.status, RUN_STATUSES);
   const found = (await history?.list({ rule: flags.rule, status, limit })) ?? [];
   if (!flags.json)
-    for (const line of found.length > 0 ? listLines(found) : [`No runs in ${home.dataFolder}.`])
+    for (const line of found.length > 0
+      ? listLines(found)
+      : [`No ${(flags.rule ?? status) ? 'such ' : ''}runs in ${home.dataFolder}.`])
       terminal.say(line);
   terminal.result({ runs: found });
   return EXIT.ok;

@@ -172,7 +172,12 @@ export class Delivery {
     if (request.move && (await this.renamedOnSite(access, place)))
       return this.result('moved', reason, place, entry);
     if (inPlace && (place.site.atomic || verdict === 'resume')) {
-      const why = verdict === 'resume' ? '`overwrite` says resume' : 'the server cannot rename there';
+      const why =
+        verdict === 'resume'
+          ? '`overwrite` says resume'
+          : tools.folders.allowsRename(parentOf(place))
+            ? 'an earlier try began that way'
+            : 'the server cannot rename there';
       access.caller.warn(
         `Files in ${describePlace(parentOf(place))} are written under their final names, so others may see them half-written: ${why}.`,
       );
@@ -276,7 +281,7 @@ export class Delivery {
     return true;
   }
 
-  private async removeSource(access: Access, { entry }: TransferResult): Promise<void> {
+  private async removeSource(access: Access, { entry, target }: TransferResult): Promise<void> {
     const { source } = this.request;
     await access.use(source.site, 'query', async (session) => {
       const now = entry.type === 'link' ? entry : await session.stat(source.path, access.caller);
@@ -284,7 +289,14 @@ export class Delivery {
         const message = `${describePlace(source)} changed after it was copied, so it was not deleted`;
         throw new TowlineError('source-changed', message, { retryable: false });
       }
-      if (now) await removeIfThere(session, source.path, access.caller);
+      try {
+        if (now) await removeIfThere(session, source.path, access.caller);
+      } catch (thrown) {
+        const error = classified(thrown);
+        throw error.reworded(
+          `It was copied to ${describePlace(target)}, but its source remains. ${error.message}`,
+        );
+      }
     });
   }
 

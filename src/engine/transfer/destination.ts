@@ -62,7 +62,9 @@ async function isStartOfSource(
   const { source, target } = request;
   const end = existing.size ?? 0;
   const able = access.abilities(source.site).readOffset && access.abilities(target.site).writeOffset;
-  if (!able || request.text || end === 0 || end > (entry.size ?? 0)) return false;
+  // Only the end of what is there is compared, which is too little to delete the source on.
+  const isLastCopy = request.move === true || request.consumed === true;
+  if (!able || isLastCopy || request.text || end === 0 || end > (entry.size ?? 0)) return false;
   const tailOf = ({ site, path }: Place, expected: Entry): Promise<string> =>
     access.use(site, 'bulk', (session) =>
       digestOf(
@@ -129,6 +131,7 @@ export async function refuseSelfCopy(
     throw new TowlineError(
       'name-collision',
       `${describePlace(source)} and ${describePlace(place)} are the same file`,
+      { cure: 'Name another folder under `to`.' },
     );
 }
 

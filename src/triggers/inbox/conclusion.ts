@@ -60,20 +60,19 @@ async function dispose(
   return true;
 }
 
-async function disposeWithMarker(
+async function disposeOfMarker(
   options: InboxOptions,
   disposal: Exclude<Disposal, 'keep'>,
   file: FlowFile,
   run: EndedRun,
-): Promise<boolean> {
-  if (!(await dispose(disposal, file, await run.job.stat(file.place), run))) return false;
+): Promise<void> {
   const { marker, filter } = options;
-  if (!marker) return true;
+  if (!marker) return;
   // A marker left behind would vouch for the next file of that name before it is whole.
   const relative = marker.pathFor(file.relative);
   const place = inside(options.folder, relative);
   const entry = await run.job.stat(place);
-  if (!entry) return true;
+  if (!entry) return;
   const { entries } = marker.canBeShared ? await run.job.list(parentOf(place)) : { entries: [] };
   const neighbours = entries
     .filter(({ type }) => type === 'file')
@@ -82,7 +81,6 @@ async function disposeWithMarker(
     (other) => !marker.isMarker(other) && filter.takesName(other) && marker.pathFor(other) === relative,
   );
   if (!stillNeeded) await dispose(disposal, { place, relative, entry }, entry, run);
-  return true;
 }
 
 /** Applies `after` or `failed` to the files of a run, and notes what is to become of those that stay. */
@@ -101,12 +99,14 @@ export async function conclude(options: InboxOptions, run: EndedRun, { seen }: T
   await inParallel(run.files, 64, async (file) => {
     const hold = run.holds.get(file.relative);
     if (hold === 'deferred') return;
-    let gone = false;
-    if (disposal !== 'keep' && hold && !failed) {
+    let gone = hold === 'moved';
+    if (disposal !== 'keep' && hold && !gone && !failed) {
       run.job.caller.warn(`${describePlace(file.place)} stays where it is, because it was not sent.`);
-    } else if (disposal !== 'keep') {
+    } else if (disposal !== 'keep' || gone) {
       try {
-        gone = await disposeWithMarker(options, disposal, file, run);
+        const way = disposal === 'keep' ? 'delete' : disposal;
+        gone ||= await dispose(way, file, await run.job.stat(file.place), run);
+        if (gone) await disposeOfMarker(options, way, file, run);
       } catch (thrown) {
         run.job.caller.signal.throwIfAborted();
         const error = classified(thrown);

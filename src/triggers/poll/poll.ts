@@ -120,6 +120,7 @@ export const poll: Trigger<PollOptions> = {
   describe: ({ folder, every }) => `polls ${describePlace(folder)} every ${formatDuration(every)}`,
   start: (options, context) => new Poller(options, context),
   conclude,
+  subject: folderKey,
 
   async offerPending(options, context) {
     const inbox = inboxFor(options, context);
@@ -127,7 +128,7 @@ export const poll: Trigger<PollOptions> = {
   },
 
   /** What a rule writes into its own folder counts as seen, or the rule would feed on itself. */
-  async made(options, rule, { place }, { seen, job }) {
+  async made(options, rule, place, { seen, job }) {
     const relative = pathWithin(placeKey(options.folder), placeKey(place));
     const entry = relative && options.filter.takesName(relative) && (await job.stat(place));
     if (entry)

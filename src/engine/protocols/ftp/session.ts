@@ -53,6 +53,7 @@ export class FtpSession implements Protocol.Session {
 
   /** Calls overlap and change the working folder, so every path is absolute. That also protects " a" and "-a". */
   private absolute(path: string): string {
+    this.checkName(path, /\p{Cc}/u);
     return path.startsWith('/') ? path : posix.join(this.home, path || '.');
   }
 
@@ -228,13 +229,15 @@ export class FtpSession implements Protocol.Session {
     return size;
   }
 
-  /** Pure-FTPd stores "a " as "a_" without a word, which could replace another file. */
-  private checkName(path: string): void {
-    const pure = /pure-?ftpd/i.test(this.control.context.greeting ?? '') || this.features?.has('ESTA');
-    if (pure && /[ \t]$/.test(path)) {
+  /** Pure-FTPd puts "_" for a control character in any name, and for a space at the end of a new one. That may be another file's name. */
+  private checkName(path: string, changed = / $/): void {
+    if (
+      changed.test(path) &&
+      (/pure-?ftpd/i.test(this.control.context.greeting ?? '') || this.features?.has('ESTA'))
+    ) {
       throw new TowlineError(
         'bad-name',
-        `Cannot write "${path}": this server changes a name that ends in a space`,
+        `Cannot use the name ${JSON.stringify(path)}: this server would change it`,
       );
     }
   }
