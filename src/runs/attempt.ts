@@ -180,17 +180,22 @@ export class Attempt {
     const aboutFound = condition?.template.uses('file') === true && !step.getsFiles;
     const files = condition && !aboutFound ? this.admitted(condition) : this.files;
     const scope = this.scope(files ?? []);
+    const met = new Set<string>();
     const plan: StepPlan = {
       step,
       scope,
       files,
       admits: (file) => !aboutFound || condition.holds(withFile(scope, file)),
-      onFile: (report) => this.noteFile(report),
+      onFile: (report) => {
+        if (this.brought.has(placeKey(report.file.place))) met.add(placeKey(report.file.place));
+        this.noteFile(report);
+      },
     };
     const { handedOn, foundItsOwn } = await performStep(this.run, plan, signal);
     if (!files) return this.files;
     if (foundItsOwn) {
-      for (const file of files) this.release(file);
+      // A file that the step never came across was only its signal, and has done its job.
+      for (const file of files) if (!met.has(placeKey(file.place))) this.release(file);
       return handedOn;
     }
     const taken = new Set(files);

@@ -282,4 +282,11 @@ test('a file that a step moved takes its marker along, and its name is free for 
   assert.equal(out.tree(), { a: 'one', 'a (1)': 'two' });
 });
 
+test('`after` removes a file that was only the signal for a step', async (scene) => {
+  const { project, inbox, out } = watching(scene, { after: 'delete' }, { step: { from: './rules.yaml' } });
+  inbox.write({ GO: '' });
+  await project.ok('run', 'send');
+  assert.equal([inbox.names(), out.names()], [[], ['rules.yaml']]);
+});
+
 test.run();
