@@ -1,27 +1,12 @@
-import {
-  baseName,
-  describePlace,
-  parentPath,
-  splitExtension,
-  type Entry,
-  type Place,
-} from '../engine/place.js';
+import { baseName, describePlace, parentPath, splitExtension, type Place } from '../engine/place.js';
+import type { FileInRun } from '../store/records.js';
 import { suggest } from '../text/suggest.js';
 import { mistake } from './mistake.js';
 import type { Scope, Template } from './template.js';
 
 /** A file on its way through a rule's steps. */
-export interface FlowFile {
+export interface FlowFile extends FileInRun {
   readonly place: Place;
-  /** Its path below the folder that it was found in, which it keeps at its destination. */
-  readonly relative: string;
-  readonly entry: Entry;
-  /** Facts from the trigger, as a transfer takes them. */
-  readonly pinned?: boolean;
-  readonly changed?: boolean;
-  readonly consumed?: boolean;
-  /** The key of the trigger's file that this is a copy of. */
-  readonly origin?: string;
 }
 
 const VARIABLES: Record<string, { readonly fields?: readonly string[]; readonly missing: string }> = {

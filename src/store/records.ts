@@ -13,16 +13,23 @@ export const RUN_STATUSES = [
 export type RunStatus = (typeof RUN_STATUSES)[number];
 export type EndStatus = Exclude<RunStatus, 'queued' | 'running' | 'waiting'>;
 
-/** A file of a run, with its site by id so that no secret is stored. */
-export interface StoredFile {
-  readonly site: string;
-  readonly path: string;
+/** What a run knows of a file, apart from where it is. */
+export interface FileInRun {
+  /** Its path below the folder that it was found in, which it keeps at its destination. */
   readonly relative: string;
   readonly entry: Entry;
+  /** Facts from the trigger, as a transfer takes them. */
   readonly pinned?: boolean;
   readonly changed?: boolean;
   readonly consumed?: boolean;
+  /** The key of the trigger's file that this is a copy of. */
   readonly origin?: string;
+}
+
+/** A file of a run, with its site by id so that no secret is stored. */
+export interface StoredFile extends FileInRun {
+  readonly site: string;
+  readonly path: string;
 }
 
 /** What set a run off. */

@@ -1,5 +1,5 @@
 import { TowlineError } from '../../errors/error.js';
-import { inParallel } from '../../time/turns.js';
+import { awaitedLater, inParallel } from '../../time/turns.js';
 import type { Job } from '../engine.js';
 import { foldersAbove } from '../filter.js';
 import {
@@ -68,12 +68,14 @@ export async function refuseNesting(job: Job, roots: Both<Place>): Promise<void>
   );
 }
 
-async function scanSide(job: Job, comparison: Comparison, side: Side): Promise<Sight> {
+async function scanSide(job: Job, comparison: Comparison, side: Side, wasThere: boolean): Promise<Sight> {
   const { roots, filter, recursive, links, outside } = comparison;
-  if (!(await isFolder(job, roots[side]))) return nothing(true);
+  const present = awaitedLater(isFolder(job, roots[side]));
+  // A folder that was there last time is listed without waiting to hear that it still is.
+  if (!wasThere && !(await present)) return nothing(true);
   const leftOut: string[] = [];
   const avoided = new Set(outside.map(placeKey));
-  const tree = await job.walk(roots[side], {
+  const walking = job.walk(roots[side], {
     // A file that has outgrown `max_size` is still there, so the limits are applied when both sides are known.
     filter: filter.byName,
     // Through a link, a deletion could reach files outside the destination.
@@ -82,6 +84,9 @@ async function scanSide(job: Job, comparison: Comparison, side: Side): Promise<S
     exactTimes: true,
     onLeftOut: (relative) => leftOut.push(relative),
   });
+  await Promise.allSettled([walking]);
+  if (!(await present)) return nothing(true);
+  const tree = await walking;
   // No protocol sets a link's time, so links are compared by where they point.
   for (const [path, { name, type }] of links === 'keep' ? tree.files : []) {
     if (type === 'link') tree.files.set(path, { name, type, precision: 1000 });
@@ -89,8 +94,8 @@ async function scanSide(job: Job, comparison: Comparison, side: Side): Promise<S
   return { ...tree, missing: false, leftOut };
 }
 
-export async function scanAll(job: Job, comparison: Comparison): Promise<Both<Sight>> {
-  const sights = await bothOf((side) => scanSide(job, comparison, side));
+export async function scanAll(job: Job, comparison: Comparison, wereThere = false): Promise<Both<Sight>> {
+  const sights = await bothOf((side) => scanSide(job, comparison, side, wereThere));
   // An update may not delete a link that has a folder's name, and must not write through it.
   for (const path of comparison.mode === 'update' ? sights.source.folders : []) {
     if (sights.destination.files.get(path)?.type !== 'link') continue;

@@ -167,7 +167,7 @@ class Sync {
     }
     if (facts.files >= MANY_FILES) for (const side of SIDES) job.warm(request.roots[side].site);
     await refuseNesting(job, request.roots);
-    const [sights, records] = await Promise.all([scanAll(job, request), base.load()]);
+    const [sights, records] = await Promise.all([scanAll(job, request, facts.files > 0), base.load()]);
     return { sights, records, partly: false };
   }
 
