@@ -34,3 +34,13 @@ export function nameFault(name: string): string | undefined {
   if (leaves || (process.platform === 'win32' && /[\\:]/.test(name))) return 'would lead out of its folder';
   return undefined;
 }
+
+/** The same for all spellings that a disk which ignores letter case takes for one. */
+export const foldCase = (path: string): string => path.normalize().toLowerCase();
+
+/** As much of the start of a name as fits in `bytes`, without half a character. */
+export function startOfName(name: string, bytes: number): string {
+  return Buffer.from(name)
+    .toString('utf8', 0, bytes)
+    .replace(/\ufffd+$/, '');
+}

@@ -1,8 +1,7 @@
 // Decides all that a sync will do. It is pure: it reads nothing and changes nothing.
 import { foldersAbove } from '../filter.js';
-import { baseName, joinPath, parentPath } from '../place.js';
+import { baseName, foldCase, joinPath, parentPath } from '../place.js';
 import type { Judged } from './judge.js';
-import { foldCase } from './scan.js';
 import { both, other, SIDES, type Both, type Found, type Side, type SyncRequest } from './sides.js';
 import type { FolderItem, Survey } from './survey.js';
 

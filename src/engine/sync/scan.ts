@@ -5,6 +5,7 @@ import { foldersAbove } from '../filter.js';
 import {
   baseName,
   describePlace,
+  foldCase,
   inside,
   isLocal,
   joinPath,
@@ -39,7 +40,9 @@ const nothing = (missing: boolean): Sight => ({
   gaps: [],
 });
 
-export const foldCase = (path: string): string => path.normalize().toLowerCase();
+/** The one spelling of a path by which the sides are matched, and the base knows it. */
+export const keyOf = ({ filter }: Comparison, path: string): string =>
+  filter.ignoresCase ? foldCase(path) : path.normalize();
 
 async function isFolder(job: Job, root: Place): Promise<boolean> {
   const entry = await job.stat(root);

@@ -5,7 +5,7 @@ import { foldersAbove } from '../filter.js';
 import { inside, parentPath, placeKey, type Entry } from '../place.js';
 import { FOLDER_MARK, type Base } from './base.js';
 import { isPlainlyUnchanged, judge, type FileItem, type Judged } from './judge.js';
-import { foldCase, type Sight } from './scan.js';
+import { keyOf, type Sight } from './scan.js';
 import { both, SIDES, type Both, type Comparison, type Found, type Side } from './sides.js';
 import { relateTimes } from './times.js';
 
@@ -45,7 +45,7 @@ class Surveyor {
     private readonly sights: Both<Sight>,
     time: number,
   ) {
-    this.keyOf = comparison.filter.ignoresCase ? foldCase : (path) => path.normalize();
+    this.keyOf = (path) => keyOf(comparison, path);
     this.result = {
       time,
       sights,

@@ -4,7 +4,7 @@ import { count, formatDuration } from '../../text/format.js';
 import { awaitedLater, inParallel } from '../../time/turns.js';
 import type { Job } from '../engine.js';
 import { foldersAbove } from '../filter.js';
-import { describePlace, inside, isLocal } from '../place.js';
+import { describePlace, foldCase, inside, isLocal } from '../place.js';
 import { incompleteListing } from '../walk.js';
 import {
   Base,
@@ -17,7 +17,7 @@ import {
 } from './base.js';
 import { blindSpot, excessiveDeletion, missingSource } from './guards.js';
 import { makePlan, type Plan, type Step } from './plan.js';
-import { foldCase, refuseNesting, scanAll, scanSome, type Sight } from './scan.js';
+import { refuseNesting, scanAll, scanSome, type Sight } from './scan.js';
 import { both, other, SIDES, type Both, type Comparison, type SyncRequest } from './sides.js';
 import { survey, type Survey } from './survey.js';
 import { relateTimes, versionToKeep } from './times.js';

@@ -4,18 +4,20 @@ import type { Job } from '../engine.js';
 import {
   baseName,
   describePlace,
+  foldCase,
   inside,
   isLocal,
   joinPath,
   parentPath,
   splitExtension,
+  startOfName,
   type Entry,
   type Place,
 } from '../place.js';
 import { isSameVersion, type TransferRequest, type TransferResult } from '../transfer/request.js';
 import { FOLDER_MARK, type Base, type Known } from './base.js';
 import type { CopyStep, FileStep, FolderStep, Step } from './plan.js';
-import { foldCase } from './scan.js';
+import { keyOf } from './scan.js';
 import { both, other, SIDES, type Both, type Found, type Side, type SyncRequest } from './sides.js';
 import type { Survey } from './survey.js';
 import { offsetShownBy, versionToKeep } from './times.js';
@@ -64,9 +66,7 @@ function conflictName({ path, entry }: Found): string {
   const name = baseName(path);
   const { stem } = splitExtension(name);
   // With room for the mark in 255 bytes.
-  const start = Buffer.from(stem)
-    .toString('utf8', 0, 190)
-    .replace(/\ufffd+$/, '');
+  const start = startOfName(stem, 190);
   return joinPath(
     parentPath(path),
     `${start} (conflict ${timeStamp(entry.modified ?? 0)})${name.slice(stem.length)}`,
@@ -256,7 +256,7 @@ export class Worker {
       path,
       entry: (entry.type === 'link' ? undefined : await this.job.stat(this.at(from, path))) ?? entry,
     };
-    const key = this.request.filter.ignoresCase ? foldCase(path) : path.normalize();
+    const key = keyOf(this.request, path);
     const step = {
       key,
       side: other(from),

@@ -2,6 +2,7 @@ import { hasCode, TowlineError } from '../../errors/error.js';
 import {
   baseName,
   describePlace,
+  foldCase,
   inside,
   isLocal,
   parentOf,
@@ -121,8 +122,7 @@ export async function refuseSelfCopy(
   if (!existing || existing.size !== entry.size) return;
   const realPath = ({ site, path }: Place): Promise<string> =>
     access.use(site, 'query', (session) => session.realPath(path, access.caller));
-  const sameName =
-    baseName(source.path).normalize().toLowerCase() === baseName(place.path).normalize().toLowerCase();
+  const sameName = foldCase(baseName(source.path)) === foldCase(baseName(place.path));
   let same = placeKey(source) === placeKey(place);
   if (!same && isLocal(source) && isLocal(place)) same = (await realPath(source)) === (await realPath(place));
   else if (!same && sameName && access.abilities(source.site).write)

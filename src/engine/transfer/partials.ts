@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { ASIDE_SUFFIX, PARTIAL_SUFFIX } from '../filter.js';
-import { baseName, joinPath, parentPath, type Entry } from '../place.js';
+import { baseName, joinPath, parentPath, startOfName, type Entry } from '../place.js';
 import type { Caller, Session } from '../protocols/session.js';
 import type { Range } from './ranges.js';
 
@@ -43,9 +43,7 @@ export function newPartialId(): string {
 
 /** Hidden, with an ending that no consumer looks for, and within 255 bytes whatever the name. */
 export function partialPath(target: string, id: string): string {
-  const start = Buffer.from(baseName(target))
-    .toString('utf8', 0, 160)
-    .replace(/\ufffd+$/, '');
+  const start = startOfName(baseName(target), 160);
   return joinPath(parentPath(target), `.${start}.${id}${PARTIAL_SUFFIX}`);
 }
 
