@@ -11,6 +11,7 @@ const LAYERS = [
   'engine/protocols',
   'engine',
   'store',
+  'podcast',
   'rules',
   'actions',
   'runs',

@@ -30,3 +30,28 @@ rules:
       - download:
           from: server:inbox
           to: "./example/copies/{{ run.time | date: '%F' }}"
+
+  # A podcast, there and back with no network. Try: cp examples/silence.mp3 example/episodes/
+  publish:
+    when:
+      watch: { path: ./example/episodes, create: true, include: ['*.mp3', '*.m4a'] }
+    do:
+      - publish: { podcast: show }
+
+  # For someone else's podcast, write `url: https://…` in place of `podcast`, and `every: 1h`.
+  follow:
+    when:
+      feed: { podcast: show, every: 2s, backfill: all }
+    do:
+      - download: { to: './example/podcasts/{{ feed.title }}' }
+
+podcasts:
+  # Without `to`, Towline hosts it: http://127.0.0.1:8021/podcasts/show/
+  show:
+    title: Harbour Notes
+    description: A weekly walk along the water.
+    author: Harbour Notes
+    language: en
+    category: Society & Culture
+    explicit: false
+    image: ./examples/cover.png

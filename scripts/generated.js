@@ -60,6 +60,7 @@ function reference({ definitions }) {
     'Keys of a rule file',
     '[Rule files](rules.md) explains how they fit together.',
     ...['## `engine`', keys(keyRows(definitions.engine)), '## A site', keys(keyRows(definitions.site))],
+    ...['## A podcast', keys(keyRows(definitions.podcast))],
     ...['## A rule', keys(keyRows(definitions.rule)), '## A step', 'One action, and beside it:'],
     keys(keyRows({ properties: Object.fromEntries(stepKeys) })),
     ...words('Trigger', VOCABULARY.triggers, definitions.trigger.properties),
@@ -85,6 +86,8 @@ function commands() {
   const program = buildProgram(() => undefined);
   const flagRows = (command) =>
     command.options.map((option) => [`\`${option.flags}\``, command.createHelp().optionDescription(option)]);
+  const fullName = (command) =>
+    command.parent ? `${fullName(command.parent)} ${command.name()}` : command.name();
   const described = new Map();
   const section = (command) => {
     const rows = flagRows(command);
@@ -95,9 +98,9 @@ function commands() {
       ),
     );
     const own = rows.filter((row) => !described.has(String(row)));
-    for (const row of own) described.set(String(row), command.name());
+    for (const row of own) described.set(String(row), fullName(command).slice('towline '.length));
     return [
-      `## \`${['towline', command.name(), command.usage().replace('[options]', '').trim()].join(' ').trim()}\``,
+      `## \`${[fullName(command), command.usage().replace('[options]', '').trim()].join(' ').trim()}\``,
       `${command.description()}.`,
       ...(own.length > 0 ? [table(['Flag', 'Meaning'], own)] : []),
       ...shared.map(
@@ -110,7 +113,9 @@ function commands() {
     'Commands',
     'The exit status is 0 for success, 1 for work that failed, and 2 for a wrong call or rule file. Commands work with or without a running server. One-off commands read the rule file only if a location names a site. For a location that is a URL, the password may be in `TOWLINE_PASSWORD`, and the passphrase of `--key` in `TOWLINE_PASSPHRASE`.',
     table(['Flag of every command', 'Meaning'], flagRows(program)),
-    ...program.commands.flatMap(section),
+    ...program.commands
+      .flatMap((command) => (command.commands.length > 0 ? command.commands : command))
+      .flatMap(section),
   );
 }
 

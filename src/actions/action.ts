@@ -2,6 +2,7 @@ import type { Job } from '../engine/engine.js';
 import type { Place } from '../engine/place.js';
 import type { BaseStore } from '../engine/sync/base.js';
 import type { TowlineError } from '../errors/error.js';
+import type { SiteBook } from '../rules/site-book.js';
 import type { Scope } from '../rules/template.js';
 import type { FlowFile } from '../rules/variables.js';
 import type { ActionWord } from '../rules/vocabulary.js';
@@ -32,6 +33,7 @@ export interface StepContext {
   readonly workFolder: Place;
   /** Towline's own data, which no step may take for payload. */
   readonly dataFolder: string;
+  readonly sites: SiteBook;
   /** What earlier attempts at this step delivered, by the description of its source. */
   readonly delivered: ReadonlyMap<string, FlowFile>;
   /** Whether a file that the step found itself passes the step's `if`. */

@@ -34,11 +34,12 @@ export async function forEachFile<T>(
   items: readonly T[],
   fileOf: (item: T) => FlowFile,
   work: (item: T, notes: FileNotes) => Promise<void>,
+  width = FILES_AT_ONCE,
 ): Promise<TowlineError | undefined> {
   const { signal } = context.job.caller;
   const errors: TowlineError[] = [];
   let siteIsDown = false;
-  await inParallel(items, FILES_AT_ONCE, async (item) => {
+  await inParallel(items, width, async (item) => {
     signal.throwIfAborted();
     if (siteIsDown) return;
     const started = performance.now();

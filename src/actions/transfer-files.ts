@@ -29,6 +29,12 @@ export type TransferType = (typeof TRANSFER_TYPES)[number];
 const TEXT_FILES =
   '*.{txt,csv,tsv,log,htm,html,css,js,json,xml,yaml,yml,md,ini,cfg,conf,sh,pl,py,php,cgi,sql}';
 
+/** A file that has an episode's name is another episode, not an older version of this one. */
+const SPARE_OTHER_EPISODES: OverwritePolicy = [
+  { size: 'same', date: 'same', then: 'skip' },
+  { then: 'rename' },
+];
+
 export function textFilter(type: TransferType): Filter | undefined {
   if (type === 'binary') return undefined;
   return new Filter(type === 'auto' ? { include: [TEXT_FILES], ignoreCase: true } : {});
@@ -114,7 +120,11 @@ class FileTransfers {
   private wasDelivered(file: FlowFile): boolean {
     const made = this.context.delivered.get(describePlace(file.place));
     // A file that is at its source again after a move is another file.
-    if (!made || !isSameVersion(file.entry, made.entry) || (this.options.move && this.options.from))
+    if (
+      !made ||
+      !(file.episode || isSameVersion(file.entry, made.entry)) ||
+      (this.options.move && this.options.from)
+    )
       return false;
     this.sources.set(placeKey(made.place), file);
     this.noteArrival(file, made);
@@ -158,7 +168,9 @@ class FileTransfers {
 
   private async send(file: FlowFile, folder: Place | undefined, notes: FileNotes): Promise<void> {
     const { job, dryRun } = this.context;
-    const { overwrite, verify, mode, move, text } = this.options;
+    const { verify, mode, move, text } = this.options;
+    const overwrite =
+      file.episode && this.options.overwrite === 'changed' ? SPARE_OTHER_EPISODES : this.options.overwrite;
     const { place: source, entry, pinned, changed, consumed } = file;
     const { target, relative } = this.destination(file, folder);
     notes.target = target;

@@ -1,3 +1,4 @@
+import type { Command } from 'commander';
 import type { Home, HomeOptions } from '../service/home.js';
 import type { Terminal } from './terminal.js';
 
@@ -16,3 +17,14 @@ export interface CommandContext<Flags = unknown> {
   readonly stop: AbortSignal;
   readonly hurry: AbortSignal;
 }
+
+export type Handler = (context: CommandContext<never>, ...args: never[]) => Promise<number>;
+
+/** Adds a command whose code is loaded only when it runs, to keep all of them quick to start. */
+export type Declare = (
+  parent: Command,
+  usage: string,
+  summary: string,
+  load: () => Promise<Handler>,
+  isDefault?: boolean,
+) => Command;

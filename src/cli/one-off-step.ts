@@ -35,6 +35,7 @@ export async function performOneOff(
   let bytes = 0;
   const step: StepContext = {
     job,
+    sites,
     dryRun,
     scope: { variables: { run: { id: 'one-off', time: new Date(), attempt: 1, trigger: 'manual' } } },
     files: [],

@@ -3,10 +3,9 @@ import { Command, CommanderError, Option } from 'commander';
 import { COMPARISONS, CONFLICT_RULES, SYNC_MODES } from '../engine/sync/sides.js';
 import { classified, TowlineError } from '../errors/error.js';
 import { Home } from '../service/home.js';
-import { EXIT, type CommandContext, type CommonFlags } from './command.js';
+import { EXIT, type CommandContext, type CommonFlags, type Declare, type Handler } from './command.js';
+import { declarePodcastCommands } from './podcast-commands.js';
 import { Terminal } from './terminal.js';
-
-type Handler = (context: CommandContext<never>, ...args: never[]) => Promise<number>;
 
 const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
@@ -40,7 +39,6 @@ function withComparisonFlags(command: Command): Command {
     .option('--no-recursive', 'leave out subfolders');
 }
 
-/** Each command's code is loaded only when it runs, to keep all of them quick to start. */
 export function buildProgram(
   perform: (load: () => Promise<Handler>, command: Command) => Promise<void>,
 ): Command {
@@ -55,10 +53,12 @@ export function buildProgram(
     .configureHelp({ showGlobalOptions: true })
     .showHelpAfterError('(See `towline --help`.)')
     .exitOverride();
-  const add = (usage: string, summary: string, load: () => Promise<Handler>): Command => {
-    const command = program.command(usage).description(summary);
+  const declare: Declare = (parent, usage, summary, load, isDefault) => {
+    const command = parent.command(usage, { isDefault }).description(summary);
     return command.action(() => perform(load, command));
   };
+  const add = (usage: string, summary: string, load: () => Promise<Handler>): Command =>
+    declare(program, usage, summary, load);
 
   add('init', 'Write a commented starter rule file', async () => (await import('./commands/init.js')).init);
   add(
@@ -150,6 +150,7 @@ export function buildProgram(
   )
     .option('--fingerprint <fingerprint>', 'accept only this one; needed to replace one that has changed')
     .option('-y, --yes', 'do not ask');
+  declarePodcastCommands(program, declare);
   return program;
 }
 

@@ -15,6 +15,7 @@ import {
 } from './place.js';
 import { Access } from './pools/access.js';
 import { Broker, type Claim } from './pools/broker.js';
+import type { DocumentRequest, FetchedDocument } from './protocols/http/document.js';
 import { PROTOCOLS } from './protocols/registry.js';
 import type { Listing, Load, Quirks, Session } from './protocols/session.js';
 import type { Trust } from './protocols/trust.js';
@@ -26,6 +27,7 @@ import { discardPartial, isInPlace, removeIfThere, type PartialJournal } from '.
 import type { Recorder, TransferRequest, TransferResult } from './transfer/request.js';
 import { listFolder, walk, type Tree, type WalkOptions } from './walk.js';
 
+export type { FetchedDocument, Validators } from './protocols/http/document.js';
 export type { Quirk, Quirks } from './protocols/session.js';
 export { UntrustedError, type Identity, type Trust } from './protocols/trust.js';
 export type { PartialFile, PartialJournal } from './transfer/partials.js';
@@ -51,6 +53,8 @@ export interface Job {
   list(folder: Place): Promise<Listing>;
   walk(folder: Place, options: WalkOptions): Promise<Tree>;
   transfer(request: TransferRequest, record?: Recorder): Promise<TransferResult>;
+  /** Reads a small document from a web server, in one try. */
+  fetch(request: DocumentRequest): Promise<FetchedDocument>;
   /** Announces files before they are transferred, for the totals of the queue. */
   planned<T>(entries: readonly Entry[], work: () => Promise<T>): Promise<T>;
   makeFolder(folder: Place): Promise<void>;
@@ -107,6 +111,8 @@ export class Engine {
       list: (folder) => listFolder(access, folder),
       walk: (folder, options) => walk(access, folder, options),
       transfer: (request, record) => this.transfer(request, claim, access, record),
+      fetch: async (request) =>
+        (await import('./protocols/http/document.js')).fetchDocument(request, this.memory.trust, caller),
       planned: (entries, work) =>
         this.queue.planned(
           entries.length,

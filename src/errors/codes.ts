@@ -142,6 +142,24 @@ export const ERROR_KINDS = {
     cure: "Try again. If it keeps happening, check the server's disk and quota.",
     retry: true,
   },
+  'not-a-feed': {
+    meaning: 'What came is not an RSS or Atom feed, or not a whole one.',
+    cure: 'Check the address, and whether the feed needs a login. `towline feed URL` shows what Towline reads.',
+    retry: true,
+  },
+  'not-media': {
+    meaning: 'A page, a message or some other file came where audio or video should be.',
+    cure: 'Open it to see what it is. A private feed may need `user` and `password`.',
+    retry: true,
+  },
+  'private-address': {
+    meaning: 'A feed on a public address points at this machine or its private network.',
+    cure: 'If you trust the feed with that, set `allow_private: true` on its trigger.',
+  },
+  'too-large': {
+    meaning: 'The input is past one of the stated limits.',
+    cure: 'Check that it is the right file.',
+  },
   'io-error': {
     meaning: 'A local disk or share failed.',
     cure: 'Check the disk or share, and the limit on open files.',

@@ -13,21 +13,25 @@ export class TowlineError extends Error {
   readonly cure: string;
   readonly retryable: boolean;
   readonly wholeSite: boolean;
+  /** How long the server asked to be left alone, in milliseconds. */
+  readonly retryAfter: number | undefined;
 
   constructor(
     readonly code: ErrorCode,
     message: string,
-    options: { cure?: string; cause?: unknown; retryable?: boolean } = {},
+    options: { cure?: string; cause?: unknown; retryable?: boolean; retryAfter?: number } = {},
   ) {
     super(message, { cause: options.cause });
     const kind: ErrorKind = ERROR_KINDS[code];
     this.cure = options.cure ?? kind.cure;
     this.retryable = options.retryable ?? kind.retry ?? false;
+    this.retryAfter = options.retryAfter;
     this.wholeSite = kind.wholeSite ?? false;
   }
 
   reworded(message: string): TowlineError {
-    return new TowlineError(this.code, message, { cure: this.cure, cause: this, retryable: this.retryable });
+    const { code, cure, retryable, retryAfter } = this;
+    return new TowlineError(code, message, { cure, cause: this, retryable, retryAfter });
   }
 
   toJSON(): Failure {

@@ -1,6 +1,7 @@
 import * as z from 'zod';
 import { Secrets } from '../errors/secrets.js';
 import { keyed, shapeOf, type Field, type JsonSchema } from './fields.js';
+import { podcastSchema } from './podcast-schema.js';
 import { engineSchema, FILE_KEYS, ruleKeys, stepKeys } from './rule-schema.js';
 import { SiteBook } from './site-book.js';
 import { siteSchema } from './site-schema.js';
@@ -53,6 +54,7 @@ export function ruleFileSchema({ triggers, actions }: Vocabulary): JsonSchema {
     ...toJson(keyed(FILE_KEYS), {
       engine: { allOf: [ref('engine')] },
       sites: named('site'),
+      podcasts: named('podcast'),
       rules: named('rule'),
     }),
     title: 'Towline rule file',
@@ -60,6 +62,8 @@ export function ruleFileSchema({ triggers, actions }: Vocabulary): JsonSchema {
     definitions: {
       engine: toJson(engineSchema),
       site: toJson(siteSchema('.')),
+      // Its title may be inherited.
+      podcast: { ...toJson(podcastSchema(setting)), required: [] },
       rule: toJson(keyed(ruleKeys(setting)), {
         when: several('trigger'),
         do: several('step'),

@@ -4,10 +4,12 @@ import { ENGINE_DEFAULTS } from '../engine/engine.js';
 import { LOCAL_SITE } from '../engine/place.js';
 import type { Secrets } from '../errors/secrets.js';
 import { fromSystem } from '../errors/system.js';
+import { objectionsTo } from '../podcast/directory.js';
 import { formatBytes } from '../text/format.js';
 import type { Environment } from './environment.js';
 import { keyed, readField } from './fields.js';
 import { mistake, type Problem } from './mistake.js';
+import { readPodcasts } from './podcast-schema.js';
 import { RuleReader } from './rule-reader.js';
 import { engineSchema, FILE_KEYS } from './rule-schema.js';
 import type { Rule, RuleSet } from './rule.js';
@@ -29,12 +31,14 @@ export interface Loaded {
   /** Fit for use only if no problem is an error. */
   readonly ruleSet: RuleSet;
   readonly problems: Problem[];
+  /** The problems, and also what podcast directories would object to. */
+  readonly review: () => Promise<Problem[]>;
 }
 
 function namedEntries(
   source: Source,
   top: Record<string, Value>,
-  section: 'sites' | 'rules',
+  section: 'sites' | 'podcasts' | 'rules',
 ): [string, Value][] {
   const value = top[section] ?? {};
   if (!isRecord(value)) {
@@ -86,14 +90,29 @@ export function parseRules(
       name,
     });
   }
+  const podcasts = readPodcasts(
+    vocabulary ? namedEntries(source, top, 'podcasts') : [],
+    source,
+    new Setting({ sites, folder }),
+  );
   if (vocabulary) {
-    const reader = new RuleReader(source, vocabulary, new Setting({ sites, folder }));
+    const reader = new RuleReader(source, vocabulary, new Setting({ sites, folder }, podcasts));
     for (const [name, value] of namedEntries(source, top, 'rules')) {
       const rule = reader.read(name, value, ['rules', name]);
       if (rule) rules.set(name, rule);
     }
   }
-  return { ruleSet: { rules, sites, limits }, problems: source.problems };
+  const { problems } = source;
+  const review = async (): Promise<Problem[]> => {
+    for (const podcast of problems.some(({ severity }) => severity === 'error') ? [] : podcasts.values())
+      for (const { key, message, suggestion } of await objectionsTo(podcast))
+        source.report(['podcasts', podcast.name, key], message, suggestion, {
+          at: 'key',
+          severity: 'warning',
+        });
+    return source.problems;
+  };
+  return { ruleSet: { rules, sites, podcasts, limits }, problems, review };
 }
 
 export async function loadRules(file: string, options: LoadOptions): Promise<Loaded> {

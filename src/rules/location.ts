@@ -7,7 +7,9 @@ import { suggest } from '../text/suggest.js';
 import { mistake } from './mistake.js';
 import type { SiteBook } from './site-book.js';
 import { Template, type Part, type Scope } from './template.js';
-import { isUrl, parseServerUrl, percentDecode, splitUrlPath } from './url.js';
+import { percentDecode } from '../text/percent.js';
+import { forPaths } from './variables.js';
+import { isUrl, parseServerUrl, splitUrlPath } from './url.js';
 
 /** Joins and tidies. A leading slash of `path` does not make it absolute. */
 export function joinBelow(base: string, path: string): string {
@@ -97,7 +99,7 @@ export class Location {
   private segments(scope: Scope): Part[][] {
     const decoded = (part: Part): Part =>
       this.fromUrl && !part.inserted ? { ...part, text: percentDecode(part.text) } : part;
-    return safeSegments(this.template.parts(scope).map(decoded), this.template.text);
+    return safeSegments(this.template.parts(forPaths(scope)).map(decoded), this.template.text);
   }
 
   private placeOf(segments: readonly Part[][]): Place {

@@ -3,6 +3,7 @@ import { TowlineError } from '../errors/error.js';
 import { safeSegments, textOf } from './location.js';
 import { mistake } from './mistake.js';
 import type { Scope, Template } from './template.js';
+import { forPaths } from './variables.js';
 
 /** Gives a file its new name. `scope` has the file. */
 export type Renamer = (name: string, scope: Scope) => string;
@@ -14,7 +15,7 @@ const escaped = (text: string): string =>
 
 export function renameByTemplate(template: Template): Renamer {
   return (_name, scope) => {
-    const parts = template.parts(scope);
+    const parts = template.parts(forPaths(scope));
     // "{{ file.stem }}.{{ file.ext }}" must not leave a dot on a name without an ending.
     const bare = parts.at(-1)?.text === '' && parts.at(-2)?.inserted === false;
     const name = safeSegments(parts, template.text)

@@ -21,6 +21,8 @@ export class RuleReader {
   private readonly ruleSchema;
   private readonly stepSchema;
   private readonly besideAction: string[];
+  /** The variables that all triggers of the rule being read give. */
+  private fromTriggers: readonly string[] = [];
 
   constructor(
     private readonly source: Source,
@@ -84,6 +86,7 @@ export class RuleReader {
     const variables = (supply: Supply): string[] => [
       ...(supply === 'none' ? [] : ['file']),
       ...ALWAYS_AVAILABLE,
+      ...this.fromTriggers,
       ...extra,
     ];
     this.setting.variables = { before: variables(before), perFile: variables(perFile) };
@@ -109,6 +112,7 @@ export class RuleReader {
     const triggers: Rule['triggers'][number][] = [];
     const supplies: Supply[] = [];
     const subjects = new Set<string>();
+    this.fromTriggers = [];
     this.offer('none', 'local');
     for (const [item, itemPath] of itemsOf(value, path)) {
       if (!isRecord(item)) {
@@ -129,7 +133,7 @@ export class RuleReader {
         if (subjects.has(subject)) {
           this.source.report(
             [...itemPath, type],
-            'Another trigger of this rule has the same folder',
+            'Another trigger of this rule has the same folder or feed',
             'Join their masks under one `include`, or make two rules.',
             { at: 'key' },
           );
@@ -137,6 +141,10 @@ export class RuleReader {
         subjects.add(subject);
       }
     }
+    const [first = [], ...others] = triggers.map(
+      ({ type }) => words.find(({ name }) => name === type)?.variables ?? [],
+    );
+    this.fromTriggers = first.filter((variable) => others.every((given) => given.includes(variable)));
     const none = supplies.length === 0 || supplies.includes('none');
     return { triggers, supply: none ? 'none' : supplies.includes('any') ? 'any' : 'local' };
   }

@@ -32,6 +32,7 @@ export const FILE_KEYS = {
   version: version.optional().describe('The version of this format.'),
   engine: anything.optional().describe('Limits for all sites together.'),
   sites: anything.optional().describe('Servers, by name.'),
+  podcasts: anything.optional().describe('Podcasts to publish, by name.'),
   rules: anything.optional().describe('Rules, by name.'),
 };
 

@@ -1,4 +1,5 @@
 import type { EngineLimits } from '../engine/engine.js';
+import type { Podcast } from '../podcast/podcast.js';
 import type { RetryPolicy } from '../time/retry.js';
 import type { SiteBook } from './site-book.js';
 import type { Condition } from './template.js';
@@ -45,5 +46,6 @@ export interface Rule {
 export interface RuleSet {
   readonly rules: ReadonlyMap<string, Rule>;
   readonly sites: SiteBook;
+  readonly podcasts: ReadonlyMap<string, Podcast>;
   readonly limits: EngineLimits;
 }

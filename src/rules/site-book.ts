@@ -1,6 +1,7 @@
 import { LOCAL_SITE, origin, SITE_DEFAULTS, type Site } from '../engine/place.js';
 import type { Secrets } from '../errors/secrets.js';
-import { percentDecode, splitUrlPath, type ServerUrl } from './url.js';
+import { percentDecode } from '../text/percent.js';
+import { splitUrlPath, type ServerUrl } from './url.js';
 import { joinBelow } from './location.js';
 
 /** The sites that locations can name: those declared, and those that a full URL brings with it. */
@@ -8,7 +9,7 @@ export class SiteBook {
   private readonly sites = new Map<string, Site>([[LOCAL_SITE.id, LOCAL_SITE]]);
 
   constructor(
-    private readonly secrets: Secrets,
+    readonly secrets: Secrets,
     /** Settings for the sites of full URLs. */
     private readonly forUrls: Partial<Site> = {},
   ) {}
@@ -23,6 +24,14 @@ export class SiteBook {
 
   byId(id: string): Site | undefined {
     return this.sites.get(id);
+  }
+
+  /** The same book with one more site, for one run. */
+  including(site: Site | undefined): SiteBook {
+    if (!site) return this;
+    const book = new SiteBook(this.secrets, this.forUrls);
+    for (const each of [...this.all, site]) book.add(each);
+    return book;
   }
 
   add(site: Site): Site {

@@ -22,7 +22,8 @@ import {
 import { joinBelow, resolveLocal, siteNameIn } from './location.js';
 import { mistake } from './mistake.js';
 import { bandwidthField, retryField } from './shared-fields.js';
-import { isUrl, parseServerUrl, percentDecode, splitUrlPath } from './url.js';
+import { percentDecode } from '../text/percent.js';
+import { isUrl, parseServerUrl, splitUrlPath } from './url.js';
 
 export type SiteSettings = Omit<Site, 'id' | 'name'>;
 type Address = Pick<Site, 'scheme' | 'host' | 'port' | 'root' | 'user' | 'password'>;

@@ -67,7 +67,8 @@ export class Source {
   constructor(
     private readonly file: string,
     bytes: Buffer,
-    private readonly environment: Environment,
+    /** Without one, all values are taken as they are written. */
+    private readonly environment: Environment | undefined,
     private readonly secrets: Secrets,
   ) {
     const decoded = decodeText(bytes);
@@ -233,6 +234,7 @@ export class Source {
         'Save the file as UTF-8.',
       );
     }
+    if (!this.environment) return text;
     if (/^[“‘„].*[”’“]$/s.test(text)) {
       return this.refuse(
         path,

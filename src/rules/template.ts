@@ -7,6 +7,8 @@ import { parseSize } from './units.js';
 
 export interface Scope {
   readonly variables: Readonly<Record<string, unknown>>;
+  /** Those of the variables whose texts come from strangers, such as a feed's title. */
+  readonly foreign?: Readonly<Record<string, object>>;
   /** The zone in which dates are written. This machine's if there is none. */
   readonly timezone?: string;
 }

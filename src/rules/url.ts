@@ -1,4 +1,5 @@
 import { DEFAULT_PORTS, type Site } from '../engine/place.js';
+import { percentDecode } from '../text/percent.js';
 import { suggest } from '../text/suggest.js';
 import { mistake } from './mistake.js';
 
@@ -8,17 +9,6 @@ export interface ServerUrl extends Pick<Site, 'scheme' | 'host' | 'port' | 'user
 }
 
 export const isUrl = (text: string): boolean => /^[a-z][a-z\d+]+:\/\//i.test(text);
-
-/** A "%" that starts no valid escape stands for itself, as people write it. */
-export function percentDecode(text: string): string {
-  return text.replace(/(%[\da-f]{2})+/gi, (escapes) => {
-    try {
-      return decodeURIComponent(escapes);
-    } catch {
-      return escapes;
-    }
-  });
-}
 
 /** The URL class would end an FTP path at "#" or "?". No message here quotes the URL: it may hold a password. */
 export function parseServerUrl(text: string): ServerUrl {

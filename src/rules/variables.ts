@@ -1,5 +1,6 @@
 import { baseName, describePlace, parentPath, splitExtension, type Place } from '../engine/place.js';
 import type { FileInRun } from '../store/records.js';
+import { portableName } from '../text/portable.js';
 import { suggest } from '../text/suggest.js';
 import { mistake } from './mistake.js';
 import type { Scope, Template } from './template.js';
@@ -18,8 +19,14 @@ const VARIABLES: Record<string, { readonly fields?: readonly string[]; readonly 
   run: { fields: ['id', 'time', 'attempt', 'trigger'], missing: '' },
   rule: { fields: ['name', 'description'], missing: '' },
   error: { fields: ['message', 'code', 'cure', 'step'], missing: 'It exists only under `on_failure`.' },
-  feed: { missing: 'It exists only in a rule with a `feed` trigger.' },
-  episode: { missing: 'It exists only in a rule with a `feed` trigger.' },
+  feed: {
+    fields: ['title', 'url', 'link', 'author'],
+    missing: 'It exists only in a rule with a `feed` trigger.',
+  },
+  episode: {
+    fields: ['id', 'title', 'description', 'url', 'link', 'published', 'duration', 'season', 'number'],
+    missing: 'It exists only in a rule with a `feed` trigger.',
+  },
   webhook: { missing: 'It exists only in a rule with a `webhook` trigger.' },
 };
 
@@ -86,6 +93,28 @@ export function withFiles(scope: Scope, files: readonly FlowFile[]): Scope {
     variables: Object.defineProperties(
       {},
       { ...Object.getOwnPropertyDescriptors(scope.variables), files: lazy },
+    ),
+  };
+}
+
+function asNames(value: unknown): unknown {
+  if (typeof value === 'string')
+    return value === '' || /^\d{4}-[\d-]+T[\d:.]+Z$/.test(value) ? value : portableName(value);
+  if (typeof value !== 'object' || value === null) return value;
+  return Array.isArray(value)
+    ? value.map(asNames)
+    : Object.fromEntries(Object.entries(value).map(([key, inner]) => [key, asNames(inner)]));
+}
+
+/** In a path, a stranger's text is one portable name: "AC/DC: Live" makes one folder, on any disk. */
+export function forPaths(scope: Scope): Scope {
+  if (!scope.foreign) return scope;
+  const tamed = Object.getOwnPropertyDescriptors(asNames(scope.foreign) as object);
+  return {
+    ...scope,
+    variables: Object.defineProperties(
+      {},
+      { ...Object.getOwnPropertyDescriptors(scope.variables), ...tamed },
     ),
   };
 }

@@ -1,3 +1,6 @@
+import type { FeedAddress } from '../podcast/feed-address.js';
+import type { Podcast } from '../podcast/podcast.js';
+import { suggest } from '../text/suggest.js';
 import { scalar, type Field } from './fields.js';
 import { checkTarget, parseLocation, type Location, type LocationContext } from './location.js';
 import { mistake } from './mistake.js';
@@ -8,7 +11,7 @@ import { ALWAYS_AVAILABLE, checkVariables } from './variables.js';
 /** The files that are on their way at some point of a rule. */
 export type Supply = 'none' | 'local' | 'any';
 
-type Role = 'source' | 'target' | 'fixed';
+type Role = 'source' | 'target' | 'fixed' | 'fixed-target';
 
 /** What the schema of a trigger or action may ask of the file around it. */
 export class Setting {
@@ -16,7 +19,33 @@ export class Setting {
   variables = { before: ALWAYS_AVAILABLE, perFile: ALWAYS_AVAILABLE };
   readonly warnings: { message: string; suggestion: string }[] = [];
 
-  constructor(private readonly context: LocationContext) {}
+  constructor(
+    private readonly context: LocationContext,
+    private readonly podcasts: ReadonlyMap<string, Podcast> = new Map(),
+  ) {}
+
+  get folder(): string {
+    return this.context.folder;
+  }
+
+  /** Notes the feed's password as a secret. */
+  feedAddress(address: FeedAddress): FeedAddress {
+    this.context.sites.secrets.add(address.settings.password);
+    return address;
+  }
+
+  podcast(): Field<Podcast> {
+    return scalar('the name of a podcast', (name) => {
+      const podcast = this.podcasts.get(name.trim());
+      if (podcast) return podcast;
+      throw mistake(
+        `Unknown podcast "${name}"`,
+        this.podcasts.size > 0
+          ? suggest(name, [...this.podcasts.keys()], 'podcasts')
+          : 'Declare it under `podcasts`.',
+      );
+    });
+  }
 
   /** A source is filled in before there are files of its own; a target once for each file. */
   location(role: Role): Field<Location> {
@@ -25,19 +54,24 @@ export class Setting {
 
   readLocation(text: string, role: Role): Location {
     const location = parseLocation(text, this.context);
-    if (role === 'fixed' && !location.template.isFixed)
+    if (role.startsWith('fixed') && !location.template.isFixed)
       throw mistake('No template can be used here', 'Name one folder.');
-    if (role === 'target') checkTarget(location);
+    if (role.endsWith('target')) checkTarget(location);
     checkVariables(location.template, role === 'source' ? this.variables.before : this.variables.perFile);
     return location;
   }
 
-  template(): Field<Template> {
-    return scalar('a template', (text) => {
-      const template = new Template(text);
-      checkVariables(template, this.variables.perFile);
-      return template;
-    });
+  /** `anyScalar` tells editors that a number or true will do too. */
+  template(anyScalar = false): Field<Template> {
+    return scalar(
+      'a template',
+      (text) => {
+        const template = new Template(text);
+        checkVariables(template, this.variables.perFile);
+        return template;
+      },
+      { type: anyScalar ? ['string', 'number', 'boolean'] : 'string' },
+    );
   }
 
   condition(): Field<Condition> {
@@ -65,6 +99,8 @@ export interface Word<Options = unknown> {
 
 export interface TriggerWord<Options = unknown> extends Word<Options> {
   readonly brings: Supply;
+  /** The variables that it gives templates. */
+  readonly variables?: readonly string[];
   /** What it keeps a memory of, which two triggers of one rule cannot share. */
   subject?(options: Options): string;
 }

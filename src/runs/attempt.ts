@@ -1,5 +1,5 @@
 import type { FileReport } from '../actions/action.js';
-import { pathWithin, placeKey, type Place } from '../engine/place.js';
+import { placeKey } from '../engine/place.js';
 import { Held } from '../engine/sync/guards.js';
 import { classified, hasCode, TowlineError, type Failure } from '../errors/error.js';
 import { RUN_RETRY, type Step } from '../rules/rule.js';
@@ -8,7 +8,7 @@ import { withFile, withFiles, type FlowFile } from '../rules/variables.js';
 import { formatDuration } from '../text/format.js';
 import { retryDelay } from '../time/retry.js';
 import { restoredFile, storedFile, type Hold, type Position } from './position.js';
-import { performStep, withTimeLimit, type RunContext, type StepPlan } from './step.js';
+import { isWorkFile, performStep, withTimeLimit, type RunContext, type StepPlan } from './step.js';
 
 /** A held run looks again by itself: the share may be back. */
 const HELD_RECHECK_MS = 5 * 60_000;
@@ -108,11 +108,12 @@ export class Attempt {
   private scope(files: readonly FlowFile[]): Scope {
     const { id, attempt, rule, event } = this.run;
     const variables = {
+      ...event.variables,
       run: { id, time: new Date(event.time), attempt, trigger: event.trigger },
       rule: { name: rule.name, description: rule.description ?? '' },
       ...(this.position.failure && { error: this.position.failure }),
     };
-    return withFiles({ variables, timezone: event.timezone }, files);
+    return withFiles({ variables, foreign: event.variables, timezone: event.timezone }, files);
   }
 
   /** Resolves with an outcome only if the run has to wait. */
@@ -137,7 +138,10 @@ export class Attempt {
         const policy = this.run.dryRun
           ? undefined
           : (step.retry ?? rule.retry ?? (event.attended ? undefined : RUN_RETRY));
-        const delay = policy && error.retryable ? retryDelay(policy, ++this.position.failures) : undefined;
+        const delay =
+          policy && error.retryable
+            ? retryDelay(policy, ++this.position.failures, error.retryAfter)
+            : undefined;
         if (delay !== undefined) {
           log.add(
             'warn',
@@ -212,11 +216,8 @@ export class Attempt {
       else this.holdAll('refused');
     } else if (own && outcome === 'moved') this.holds.set(own.relative, 'moved');
     // A copy in the work folder goes with the run, so it is no delivery.
-    else if (root && outcome !== 'held' && !(target && this.isWorkFile(target))) this.release(root);
-  }
-
-  private isWorkFile(place: Place): boolean {
-    return pathWithin(this.run.dataFolder, placeKey(place)) !== undefined;
+    else if (root && outcome !== 'held' && !(target && isWorkFile(this.run.dataFolder, target)))
+      this.release(root);
   }
 
   private release(file: FlowFile): void {

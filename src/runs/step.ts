@@ -1,6 +1,6 @@
 import type { Action, FileReport, StepContext } from '../actions/action.js';
 import type { Engine, Job } from '../engine/engine.js';
-import { describePlace, inside, localPlace, type Place } from '../engine/place.js';
+import { describePlace, inside, localPlace, pathWithin, placeKey, type Place } from '../engine/place.js';
 import type { BaseStore } from '../engine/sync/base.js';
 import { Held } from '../engine/sync/guards.js';
 import { classified, hasCode, TowlineError } from '../errors/error.js';
@@ -36,7 +36,7 @@ export interface RunContext {
   readonly ledger: Ledger;
   readonly log: RunLog;
   /** Hears of each file that the run has put somewhere, before the step goes on. */
-  readonly onMade: (place: Place) => Promise<void>;
+  readonly onMade: (place: Place, source?: FlowFile) => Promise<void>;
   /** Lets the trigger deal with its files. */
   readonly conclude: (
     ending: Ending,
@@ -55,6 +55,10 @@ export interface StepPlan extends Pick<StepContext, 'scope' | 'admits'> {
 
 export function workFolderOf(dataFolder: string, run: string): string {
   return `${dataFolder}/work/${run}`;
+}
+
+export function isWorkFile(dataFolder: string, place: Place): boolean {
+  return pathWithin(workFolderOf(dataFolder, ''), placeKey(place)) !== undefined;
 }
 
 /** Only a batch knows of deletions too. */
@@ -131,6 +135,7 @@ export async function performStep(
         files,
         dryRun,
         dataFolder,
+        sites: run.sites,
         delivered,
         changes: step === run.rule.steps[0] ? changesOf(run.event) : undefined,
         syncBases: run.syncBases,
@@ -145,7 +150,7 @@ export async function performStep(
           plan.onFile(report);
           const made = dryRun ? undefined : report.made;
           await Promise.all([
-            made && run.onMade(made.place),
+            made && run.onMade(made.place, report.file),
             ledger.saveFile(fileRecord(step.id, report, secrets), made && storedFile(made)),
           ]);
         },

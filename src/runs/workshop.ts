@@ -1,6 +1,7 @@
 import type { Action, FileReport } from '../actions/action.js';
 import type { Engine, Job } from '../engine/engine.js';
-import type { Place } from '../engine/place.js';
+import type { SiteBook } from '../rules/site-book.js';
+import type { Place, Site } from '../engine/place.js';
 import type { BaseStore } from '../engine/sync/base.js';
 import type { Secrets } from '../errors/secrets.js';
 import type { Rule, RuleSet } from '../rules/rule.js';
@@ -11,7 +12,7 @@ import { Attempt, type Ending, type Outcome } from './attempt.js';
 import { PassingLedger, type Ledger } from './ledger.js';
 import { fileRecord, type Position } from './position.js';
 import { RunLog } from './run-log.js';
-import { jobOf, type RunContext } from './step.js';
+import { isWorkFile, jobOf, type RunContext } from './step.js';
 
 export interface RunIdentity {
   readonly id: string;
@@ -26,13 +27,22 @@ export interface EndedRun extends RunIdentity, Ending {
   readonly files: readonly FlowFile[];
   readonly dryRun: boolean;
   readonly scope: Scope;
+  readonly sites: SiteBook;
   readonly job: Job;
   readonly report: (file: FileReport) => Promise<void>;
 }
 
+/** A file that a run has put somewhere. */
+export interface MadeFile extends Pick<RunIdentity, 'rule' | 'event'> {
+  readonly place: Place;
+  /** What it is a copy of. */
+  readonly source?: FlowFile;
+}
+
 /** What runs tell triggers. */
 export interface TriggerHooks {
-  made(rule: Rule, place: Place, job: Job): Promise<void>;
+  siteOf(run: RunIdentity): Site | undefined;
+  made(file: MadeFile, job: Job): Promise<void>;
   conclude(run: EndedRun): Promise<void>;
 }
 
@@ -71,7 +81,7 @@ export async function attemptRun(
   signal: AbortSignal,
 ): Promise<Outcome> {
   const { actions, engine, secrets, dataFolder, syncBases, triggers, observer } = workshop;
-  const { sites } = workshop.ruleSet();
+  const sites = workshop.ruleSet().sites.including(triggers.siteOf(run));
   const dryRun = books.dryRun === true;
   const log = new RunLog(secrets, books.saveLog, (entry) => observer.entry(run, entry));
   const ledger: Ledger = {
@@ -83,7 +93,10 @@ export async function attemptRun(
       return books.ledger.saveFile(file, made);
     },
   };
-  const onMade = (place: Place): Promise<void> => triggers.made(run.rule, place, jobOf(context, signal));
+  const onMade = async (place: Place, source?: FlowFile): Promise<void> => {
+    if (!isWorkFile(dataFolder, place))
+      await triggers.made({ ...run, place, source }, jobOf(context, signal));
+  };
   const report = async (file: FileReport): Promise<void> => {
     await Promise.all([
       file.made && !dryRun && onMade(file.made.place),
@@ -94,7 +107,16 @@ export async function attemptRun(
     ...run,
     ...{ dryRun, sites, actions, engine, secrets, dataFolder, syncBases, ledger, log, onMade },
     conclude: (ending, files, scope, within) =>
-      triggers.conclude({ ...run, ...ending, files, dryRun, scope, report, job: jobOf(context, within) }),
+      triggers.conclude({
+        ...run,
+        ...ending,
+        files,
+        dryRun,
+        scope,
+        sites,
+        report,
+        job: jobOf(context, within),
+      }),
   };
   try {
     return await new Attempt(context).perform(books.position, signal);

@@ -2,11 +2,17 @@ import { fastify, type FastifyInstance } from 'fastify';
 import { TowlineError } from '../errors/error.js';
 import { fromSystem, systemCode } from '../errors/system.js';
 import type { Service } from '../service/service.js';
+import { hostPodcasts } from './hosted-podcasts.js';
 
-export function buildApp(service: Pick<Service, 'health'>): FastifyInstance {
+export function buildApp(service: Service): FastifyInstance {
   const app = fastify({ forceCloseConnections: true });
   // Open to anyone, so it gives counts and no names. It is 200 while degraded: a restart would mend nothing.
   app.get('/healthz', () => service.health);
+  hostPodcasts(
+    app,
+    service,
+    ({ protocol, host }) => `${protocol}://${/^[\w.:[\]-]+$/.test(host) ? host : 'localhost'}`,
+  );
   return app;
 }
 

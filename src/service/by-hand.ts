@@ -29,7 +29,7 @@ export interface HandResult<Run> {
 
 /** Offers what the rule's triggers have waiting, or else one plain run. */
 async function offerAll(
-  { home, rule, caller, force }: HandRun,
+  { home, ruleSet, rule, caller, force }: HandRun,
   memory: TriggerMemory,
   isDry: boolean,
   take: TriggerContext['offer'],
@@ -37,10 +37,13 @@ async function offerAll(
   const offer = (given: Offer): Promise<boolean> =>
     take({ ...given, event: { ...given.event, attended: true, force } });
   const triggers = triggersOf(rule);
+  const errors: TowlineError[] = [];
   const job = home.engine.job({ owner: rule.name, priority: rule.priority }, caller);
   const context = {
     seen: memory.seen,
     triggerState: memory.triggerState,
+    downloads: memory.downloads,
+    sites: ruleSet.sites,
     rule,
     job,
     dataFolder: home.dataFolder,
@@ -49,7 +52,13 @@ async function offerAll(
     report: () => undefined,
   };
   try {
-    for (const { trigger, options } of triggers) await trigger.offerPending?.(options, context);
+    // One trigger's fault must not keep the others from offering.
+    for (const { trigger, options } of triggers)
+      await trigger
+        .offerPending?.(options, context)
+        .catch((error: unknown) => errors.push(classified(error)));
+    for (const { message } of errors.slice(1)) caller.warn(`${message}.`);
+    if (errors[0]) return errors[0];
     if (triggers.length === 0 || triggers.some(({ trigger }) => !trigger.offerPending)) {
       const timezone = triggers.map(({ trigger, options }) => trigger.timezone?.(options)).find(Boolean);
       await offer({ event: { trigger: 'manual', cause: 'run by hand', time: Date.now(), timezone } });
@@ -104,8 +113,14 @@ function readOnly(store: Store | undefined): TriggerMemory {
     seen: {
       all: async (watched) => (await store?.seen.all(watched)) ?? new Map(),
       find: async (watched, path) => store?.seen.find(watched, path),
+      hasDue: async (watched, time) => (await store?.seen.hasDue(watched, time)) ?? false,
       markDone: nothing,
       amend: nothing,
+    },
+    downloads: {
+      of: async (watched) => (await store?.downloads.of(watched)) ?? [],
+      add: nothing,
+      forget: nothing,
     },
     triggerState: { get: async (rule, key) => store?.triggerState.get(rule, key), set: nothing },
   };

@@ -1,7 +1,8 @@
 import type { Logger } from 'pino';
 import type { Caller } from '../engine/place.js';
 import { TowlineError } from '../errors/error.js';
-import type { Rule } from '../rules/rule.js';
+import type { Rule, RuleSet } from '../rules/rule.js';
+import type { SiteBook } from '../rules/site-book.js';
 import type { Runner } from '../runs/runner.js';
 import type { Store } from '../store/store.js';
 import { sharedController } from '../time/abort.js';
@@ -34,8 +35,10 @@ export class LiveTriggers {
     return [...this.live.values()].filter(({ health }) => health.some(({ state }) => state !== 'ok')).length;
   }
 
-  /** Restarts only the triggers whose rule, or `surroundings`, changed. All that they know is in the store. */
-  async apply(rules: readonly Rule[], surroundings: string): Promise<void> {
+  /** Restarts only the triggers whose rule, or what it refers to, changed. All that they know is in the store. */
+  async apply({ rules: all, sites, podcasts }: RuleSet): Promise<void> {
+    const rules = [...all.values()].filter(({ enabled }) => enabled);
+    const surroundings = JSON.stringify([sites.all, [...podcasts.values()].map(({ url }) => url)]);
     const keys = new Map(rules.map((rule) => [rule.name, `${rule.version} ${surroundings}`]));
     await Promise.all(
       [...this.live].filter(([name, { key }]) => keys.get(name) !== key).map(([name]) => this.stop(name)),
@@ -43,8 +46,12 @@ export class LiveTriggers {
     for (const rule of rules) {
       const known = this.live.get(rule.name);
       if (known) known.rule = rule;
-      else this.start(rule, keys.get(rule.name) ?? '');
+      else this.start(rule, sites, keys.get(rule.name) ?? '');
     }
+  }
+
+  async stopAll(): Promise<void> {
+    await Promise.all([...this.live.keys()].map((name) => this.stop(name)));
   }
 
   offerFailed(): void {
@@ -58,7 +65,7 @@ export class LiveTriggers {
     await Promise.all(live?.running.map(({ stopped }) => stopped) ?? []);
   }
 
-  private start(rule: Rule, key: string): void {
+  private start(rule: Rule, sites: SiteBook, key: string): void {
     const { home, store } = this;
     const live: Live = { rule, key, controller: sharedController(), running: [], health: [] };
     this.live.set(rule.name, live);
@@ -81,11 +88,21 @@ export class LiveTriggers {
             home.secrets.mask(health.message),
           );
       };
-      const { seen, triggerState } = store;
+      const { seen, triggerState, downloads } = store;
       const offer = async (given: Parameters<Runner['submit']>[1]): Promise<boolean> =>
         (await this.runner.submit(live.rule, given)) !== undefined;
       live.running.push(
-        trigger.start(options, { rule, job, seen, triggerState, dataFolder: home.dataFolder, offer, report }),
+        trigger.start(options, {
+          rule,
+          job,
+          seen,
+          triggerState,
+          downloads,
+          sites,
+          dataFolder: home.dataFolder,
+          offer,
+          report,
+        }),
       );
     }
   }

@@ -1,4 +1,4 @@
-import { readdir, rm } from 'node:fs/promises';
+import { readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { classified, TowlineError } from '../errors/error.js';
@@ -12,6 +12,7 @@ import { makePrivateFolder } from '../store/folder.js';
 import type { Store } from '../store/store.js';
 import { count, formatDuration } from '../text/format.js';
 import { sharedController, sleep } from '../time/abort.js';
+import { FeedKeeper } from './feed-keeper.js';
 import { fileStamp, followFile } from './file-changes.js';
 import type { Home } from './home.js';
 import { LiveTriggers } from './live-triggers.js';
@@ -20,6 +21,7 @@ import { VOCABULARY } from './vocabulary.js';
 import { workshopFor } from './workshop.js';
 
 const SWEEP_MS = 10 * 60_000;
+const SCRATCH_MS = 6 * 3_600_000;
 
 export interface ServiceHealth {
   readonly status: 'ok' | 'degraded';
@@ -32,15 +34,16 @@ export interface ServiceHealth {
 export class Service {
   private readonly runner: Runner;
   private readonly triggers: LiveTriggers;
+  private readonly feeds: FeedKeeper;
   private readonly observer: RunObserver;
   private readonly stopping = sharedController();
   private chores: Promise<unknown> = Promise.resolve();
   private fileIsBroken = false;
 
   private constructor(
-    private readonly home: Home,
+    readonly home: Home,
     private readonly store: Store,
-    private ruleSet: RuleSet,
+    public ruleSet: RuleSet,
     private readonly log: Logger,
     private readonly unlock: Unlock,
   ) {
@@ -50,6 +53,7 @@ export class Service {
       workshopFor(home, () => this.ruleSet, store, this.observer),
     );
     this.triggers = new LiveTriggers(home, store, this.runner, log);
+    this.feeds = new FeedKeeper(home, () => this.ruleSet, log);
   }
 
   /** Claims the data folder, and starts nothing yet. */
@@ -70,7 +74,7 @@ export class Service {
 
   get health(): ServiceHealth {
     const troubled = this.triggers.troubled;
-    const status = this.fileIsBroken || troubled > 0 ? 'degraded' : 'ok';
+    const status = this.fileIsBroken || troubled > 0 || this.feeds.faults.size > 0 ? 'degraded' : 'ok';
     return {
       status,
       rule_file: this.fileIsBroken ? 'broken' : 'ok',
@@ -103,6 +107,7 @@ export class Service {
         guarded(() => this.tryFailedAgain()),
       ),
       this.repeat(guarded(() => this.sweep())),
+      this.feeds.run(signal),
     ]);
   }
 
@@ -115,7 +120,7 @@ export class Service {
       );
     const drained = this.runner.stop(drain, impatient);
     await this.chores;
-    await this.triggers.apply([], '');
+    await this.triggers.stopAll();
     await drained;
     this.unlock();
   }
@@ -123,10 +128,7 @@ export class Service {
   private async apply(ruleSet: RuleSet): Promise<void> {
     this.ruleSet = ruleSet;
     this.home.engine.configure(ruleSet.limits);
-    await this.triggers.apply(
-      [...ruleSet.rules.values()].filter(({ enabled }) => enabled),
-      JSON.stringify(ruleSet.sites.all),
-    );
+    await this.triggers.apply(ruleSet);
   }
 
   private async reload(): Promise<void> {
@@ -172,8 +174,12 @@ export class Service {
   private async sweep(): Promise<void> {
     const { home, log } = this;
     for (const id of await readdir(workFolderOf(home.dataFolder, '')).catch(() => [])) {
-      if ((await this.store.history.summary(id))?.finished !== null)
-        await rm(workFolderOf(home.dataFolder, id), { recursive: true, force: true });
+      const path = workFolderOf(home.dataFolder, id);
+      // Scratch files belong to no run, and may be in use by a command.
+      const isLeft = id.startsWith('scratch-')
+        ? Date.now() - ((await stat(path).catch(() => undefined))?.ctimeMs ?? 0) > SCRATCH_MS
+        : (await this.store.history.summary(id))?.finished !== null;
+      if (isLeft) await rm(path, { recursive: true, force: true });
     }
     const tell = (message: string): void => log.info(home.secrets.mask(message));
     await home.engine.sweep((id) => this.ruleSet.sites.byId(id), {

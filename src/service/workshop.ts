@@ -1,5 +1,6 @@
 import type { Rule, RuleSet } from '../rules/rule.js';
 import type { RunObserver, Workshop } from '../runs/workshop.js';
+import type { RunEvent } from '../store/records.js';
 import type { Trigger, TriggerMemory } from '../triggers/trigger.js';
 import type { Home } from './home.js';
 import { VOCABULARY } from './vocabulary.js';
@@ -12,6 +13,12 @@ export interface BoundTrigger {
 export function triggersOf(rule: Rule): BoundTrigger[] {
   return rule.triggers.flatMap(({ type, options }) =>
     VOCABULARY.triggers.filter(({ name }) => name === type).map((trigger) => ({ trigger, options })),
+  );
+}
+
+function startersOf(rule: Rule, event: RunEvent): BoundTrigger[] {
+  return triggersOf(rule).filter(
+    ({ trigger, options }) => trigger.name === event.trigger && (trigger.started?.(options, event) ?? true),
   );
 }
 
@@ -28,14 +35,17 @@ export function workshopFor(
     actions: VOCABULARY.actions,
     syncBases: home.syncBases,
     triggers: {
-      async made(rule, place, job) {
-        for (const { trigger, options } of triggersOf(rule))
-          await trigger.made?.(options, rule, place, { ...memory, job });
+      siteOf({ rule, event }) {
+        const [own] = startersOf(rule, event);
+        return own?.trigger.siteOf?.(own.options, event, dataFolder);
+      },
+      async made(file, job) {
+        for (const { trigger, options } of triggersOf(file.rule))
+          await trigger.made?.(options, file, { ...memory, job });
       },
       async conclude(run) {
-        for (const { trigger, options } of triggersOf(run.rule)) {
-          if (trigger.name === run.event.trigger) await trigger.conclude?.(options, run, memory);
-        }
+        for (const { trigger, options } of startersOf(run.rule, run.event))
+          await trigger.conclude?.(options, run, memory);
       },
     },
   };

@@ -81,7 +81,7 @@ export class Document<T extends Versioned> {
     return this.adapter.readNow() ?? structuredClone(this.empty);
   }
 
-  async update(change: (data: T) => void): Promise<void> {
+  async update(change: (data: T) => unknown): Promise<void> {
     makePrivateFolder(dirname(this.path));
     await withLock(`${this.path}.lock`, async () => {
       const low = new Low(this.adapter, structuredClone(this.empty));

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { sleep as sleepUnlessAborted } from '../time/abort.js';
 import { TowlineError } from '../errors/error.js';
 import { isBusy, openSqlite, storeError } from './sqlite.js';
 
@@ -36,5 +37,13 @@ export async function waitForLock(path: string, patience: number): Promise<Unloc
 export async function withLock<T>(path: string, work: () => Promise<T>): Promise<T> {
   const unlock = await waitForLock(path, 10_000);
   if (!unlock) throw new TowlineError('data-folder', `Another Towline process has held ${path} for too long`);
+  return work().finally(unlock);
+}
+
+/** For work that may take long: waits for the lock until the signal fires. */
+export async function inTurn<T>(path: string, signal: AbortSignal, work: () => Promise<T>): Promise<T> {
+  let unlock;
+  for (let tries = 1; !(unlock = tryLock(path)); tries++)
+    await sleepUnlessAborted(Math.min(20 * tries, 400) * (0.5 + Math.random()), signal);
   return work().finally(unlock);
 }

@@ -106,4 +106,19 @@ export const MIGRATIONS: readonly string[] = [
   ALTER TABLE runs ADD COLUMN held TEXT;
   ALTER TABLE runs ADD COLUMN approved TEXT;
   `,
+  `
+  CREATE TABLE downloads (
+    rule TEXT NOT NULL,
+    feed TEXT NOT NULL,
+    episode TEXT NOT NULL,
+    site TEXT NOT NULL,
+    path TEXT NOT NULL,
+    size INTEGER,
+    modified INTEGER,
+    published_at INTEGER NOT NULL,
+    saved_at INTEGER NOT NULL,
+    PRIMARY KEY (site, path)
+  ) WITHOUT ROWID;
+  CREATE INDEX downloads_by_feed ON downloads (rule, feed);
+  `,
 ];

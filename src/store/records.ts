@@ -22,6 +22,8 @@ export interface FileInRun {
   readonly pinned?: boolean;
   readonly changed?: boolean;
   readonly consumed?: boolean;
+  /** It is an episode on its feed's server, so its size and time are only what the feed says. */
+  readonly episode?: boolean;
   /** The key of the trigger's file that this is a copy of. */
   readonly origin?: string;
 }
@@ -30,6 +32,17 @@ export interface FileInRun {
 export interface StoredFile extends FileInRun {
   readonly site: string;
   readonly path: string;
+}
+
+/** The episode that a run is for. */
+export interface EpisodeRef {
+  /** Its key in what was seen of its feed. */
+  readonly key: string;
+  /** For the order in which retention deletes. */
+  readonly time: number;
+  /** The address may hold a token, and is never shown. */
+  readonly media?: { readonly url: string; readonly isText: boolean };
+  readonly fromPublicFeed: boolean;
 }
 
 /** What set a run off. */
@@ -48,6 +61,9 @@ export interface RunEvent {
   readonly folder?: string;
   readonly files?: readonly StoredFile[];
   readonly deleted?: readonly string[];
+  /** What the trigger gives templates, such as `episode`. */
+  readonly variables?: Readonly<Record<string, Readonly<Record<string, unknown>>>>;
+  readonly episode?: EpisodeRef;
 }
 
 export interface RunSummary {

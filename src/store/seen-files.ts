@@ -13,6 +13,8 @@ export type Seen = Omit<Tables['seen'], 'rule' | 'folder'>;
 
 /** Files that a new run takes, each with what was known of it when that was decided. */
 export interface Taking extends Watched {
+  /** Another version under the same path is still the same thing, as with an episode. */
+  readonly byPath?: boolean;
   readonly files: readonly {
     readonly path: string;
     readonly version: string;
@@ -53,7 +55,7 @@ export function isChange(version: string, before: Seen | undefined): boolean {
 export async function isStillOnOffer(db: Db, taking: Taking): Promise<boolean> {
   for (const { path, version, before } of taking.files) {
     const now = await findSeen(db, taking, path);
-    if (now?.version === version && now.run !== before?.run) return false;
+    if (now && (taking.byPath || now.version === version) && now.run !== before?.run) return false;
   }
   return true;
 }
@@ -101,6 +103,20 @@ export class SeenFiles {
 
   find(watched: Watched, path: string): Promise<Seen | undefined> {
     return this.database.read((db) => findSeen(db, watched, path));
+  }
+
+  /** Whether anything is to be offered again by this time. */
+  async hasDue({ rule, folder }: Watched, time: number): Promise<boolean> {
+    const row = await this.database.read((db) =>
+      db
+        .selectFrom('seen')
+        .select('path')
+        .where((eb) => eb.and({ rule, folder, state: 'again' }))
+        .where('retry_at', '<=', time)
+        .limit(1)
+        .executeTakeFirst(),
+    );
+    return row !== undefined;
   }
 
   /** Notes files as dealt with, though no run took them. */

@@ -1,5 +1,6 @@
 import { Approvals } from './approvals.js';
 import { Database } from './database.js';
+import { Downloads } from './downloads.js';
 import { makePrivateFolder } from './folder.js';
 import { Owners } from './owners.js';
 import { PartialFiles } from './partial-files.js';
@@ -18,6 +19,7 @@ export class Store {
   readonly partials: PartialFiles;
   readonly syncBases: SyncBases;
   readonly approvals: Approvals;
+  readonly downloads: Downloads;
   private readonly database: Database;
   private readonly owners: Owners;
 
@@ -30,6 +32,7 @@ export class Store {
     this.seen = new SeenFiles(this.database);
     this.triggerState = new TriggerState(this.database);
     this.syncBases = new SyncBases(this.database, folder);
+    this.downloads = new Downloads(this.database);
     this.approvals = new Approvals(this.database);
     this.partials = new PartialFiles(this.database, this.owners);
   }

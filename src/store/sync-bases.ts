@@ -1,12 +1,10 @@
 import { join } from 'node:path';
 import type { BaseRecords, BaseStore } from '../engine/sync/base.js';
-import { sleep } from '../time/abort.js';
 import type { Database } from './database.js';
-import { tryLock } from './file-lock.js';
+import { inTurn } from './file-lock.js';
 
 /** Rows in one statement. SQLite takes 32,766 values. */
 const PAGE = 2000;
-const LOCK_POLL_MS = 50;
 
 function* pages<T>(items: readonly T[]): Iterable<T[]> {
   for (let at = 0; at < items.length; at += PAGE) yield items.slice(at, at + PAGE);
@@ -23,10 +21,10 @@ export class SyncBases implements BaseStore {
     return { load: (keys) => this.load(pair, keys) };
   }
 
-  async hold<T>(pair: string, signal: AbortSignal, work: (records: BaseRecords) => Promise<T>): Promise<T> {
-    let unlock;
-    while (!(unlock = tryLock(join(this.folder, `sync-${pair}.lock`)))) await sleep(LOCK_POLL_MS, signal);
-    return work({ ...this.peek(pair), save: (changes) => this.save(pair, changes) }).finally(unlock);
+  hold<T>(pair: string, signal: AbortSignal, work: (records: BaseRecords) => Promise<T>): Promise<T> {
+    return inTurn(join(this.folder, `sync-${pair}.lock`), signal, () =>
+      work({ ...this.peek(pair), save: (changes) => this.save(pair, changes) }),
+    );
   }
 
   private load(pair: string, keys: readonly string[] | undefined): Promise<Map<string, string>> {

@@ -70,6 +70,17 @@ export interface Tables {
     retry_at: number | null;
     missing_since: number | null;
   };
+  downloads: {
+    rule: string;
+    feed: string;
+    episode: string;
+    site: string;
+    path: string;
+    size: number | null;
+    modified: number | null;
+    published_at: number;
+    saved_at: number;
+  };
   trigger_state: { rule: string; key: string; value: string };
   sync_bases: { pair: string; key: string; record: string };
   partials: { id: string; key: string; owner: string; saved_at: number; record: string };

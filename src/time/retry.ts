@@ -5,8 +5,9 @@ export interface RetryPolicy {
   readonly maxDelay: number;
 }
 
-/** How long to wait after the given number of failures, or undefined when the tries are used up. */
-export function retryDelay(policy: RetryPolicy, failures: number): number | undefined {
+/** How long to wait after the given number of failures, and at least as long as the server `asked`, or undefined when the tries are used up. */
+export function retryDelay(policy: RetryPolicy, failures: number, asked = 0): number | undefined {
   if (failures >= policy.attempts) return undefined;
-  return Math.min(policy.delay * 2 ** Math.min(failures - 1, 40), Math.max(policy.maxDelay, policy.delay));
+  const doubled = policy.delay * 2 ** Math.min(failures - 1, 40);
+  return Math.max(asked, Math.min(doubled, Math.max(policy.maxDelay, policy.delay)));
 }

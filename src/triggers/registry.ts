@@ -1,6 +1,7 @@
+import { feed } from './feed/feed.js';
 import { poll } from './poll/poll.js';
 import { schedule } from './schedule/schedule.js';
 import type { Trigger } from './trigger.js';
 import { watch } from './watch/watch.js';
 
-export const TRIGGERS: readonly Trigger[] = [watch, poll, schedule];
+export const TRIGGERS: readonly Trigger[] = [watch, poll, schedule, feed];

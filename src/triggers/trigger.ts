@@ -1,9 +1,12 @@
 import type { Job } from '../engine/engine.js';
-import type { Place } from '../engine/place.js';
+import type { Site } from '../engine/place.js';
+import type { SiteBook } from '../rules/site-book.js';
+import type { Downloads } from '../store/downloads.js';
+import type { RunEvent } from '../store/records.js';
 import type { Rule } from '../rules/rule.js';
 import type { TriggerWord } from '../rules/vocabulary.js';
 import type { Offer } from '../runs/runner.js';
-import type { EndedRun } from '../runs/workshop.js';
+import type { EndedRun, MadeFile } from '../runs/workshop.js';
 import type { SeenFiles } from '../store/seen-files.js';
 import type { TriggerState } from '../store/trigger-state.js';
 
@@ -15,7 +18,8 @@ export interface Health {
 
 /** What a trigger remembers. For a dry run, changes go nowhere. */
 export interface TriggerMemory {
-  readonly seen: Pick<SeenFiles, 'all' | 'find' | 'markDone' | 'amend'>;
+  readonly seen: Pick<SeenFiles, 'all' | 'find' | 'markDone' | 'amend' | 'hasDue'>;
+  readonly downloads: Pick<Downloads, 'of' | 'add' | 'forget'>;
   readonly triggerState: Pick<TriggerState, 'get' | 'set'>;
 }
 
@@ -24,6 +28,7 @@ export interface TriggerContext extends TriggerMemory {
   /** Its signal fires when the trigger is to stop. */
   readonly job: Job;
   readonly dataFolder: string;
+  readonly sites: SiteBook;
   readonly dryRun?: boolean;
   /** Stores a run. False if it was not taken, because another process was first or the rule is busy. */
   offer(offer: Offer): Promise<boolean>;
@@ -45,13 +50,12 @@ export interface Trigger<Options = unknown> extends TriggerWord<Options> {
   offerPending?(options: Options, context: TriggerContext): Promise<void>;
   /** The zone in which a run by hand writes its dates. */
   timezone?(options: Options): string | undefined;
+  /** Whether an event of its kind is its own, and not that of another such trigger of the rule. */
+  started?(options: Options, event: RunEvent): boolean;
+  /** The server of the event's files, if the rule file does not have it. */
+  siteOf?(options: Options, event: RunEvent, dataFolder: string): Site | undefined;
   /** Hears of each file that its own rule writes. */
-  made?(
-    options: Options,
-    rule: Rule,
-    place: Place,
-    tools: TriggerMemory & { readonly job: Job },
-  ): Promise<void>;
+  made?(options: Options, file: MadeFile, tools: TriggerMemory & { readonly job: Job }): Promise<void>;
   /** Deals with the files of a run that it started. May be called twice for one run, after a crash. */
   conclude?(options: Options, run: EndedRun, memory: TriggerMemory): Promise<void>;
 }

@@ -22,10 +22,12 @@ const TOOLS = {
   gcc: 'gcc libc6-dev',
   git: 'git',
   script: 'bsdutils',
+  '/usr/lib/python3/dist-packages/podcastparser.py': 'python3-podcastparser',
 };
 const DELAY_SOURCE = fileURLToPath(new URL('delay.c', import.meta.url));
 
-const isOnPath = (tool) => spawnSync('sh', ['-c', `command -v ${tool}`]).status === 0;
+const isOnPath = (tool) =>
+  tool.startsWith('/') ? existsSync(tool) : spawnSync('sh', ['-c', `command -v ${tool}`]).status === 0;
 
 function apt(args, cwd) {
   const env = { ...process.env, DEBIAN_FRONTEND: 'noninteractive' };

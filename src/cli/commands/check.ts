@@ -22,7 +22,8 @@ async function trySite(
 
 export async function check(context: CommandContext<{ readonly connect?: boolean }>): Promise<number> {
   const { home, terminal, flags } = context;
-  const { ruleSet, problems } = await home.load(VOCABULARY);
+  const { ruleSet, review } = await home.load(VOCABULARY);
+  const problems = await review();
   for (const line of problemLines(problems)) terminal.say(line);
   const errors = problems.filter(({ severity }) => severity === 'error').length;
   if (errors > 0) {

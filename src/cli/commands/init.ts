@@ -9,6 +9,7 @@ const inPackage = (name: string): URL => new URL(`../../../${name}`, import.meta
 export async function init({ home, terminal }: CommandContext): Promise<number> {
   const example = await readFile(inPackage('rules.example.yaml'), 'utf8');
   const starter = example
+    .replace(/\n {2}# A podcast,[^]*/, '')
     .replace('./rules.schema.json', inPackage('rules.schema.json').href)
     .replaceAll('./example/', './');
   const outbox = join(dirname(home.file), 'outbox');

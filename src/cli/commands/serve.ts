@@ -1,11 +1,13 @@
 import { once } from 'node:events';
 import { relative } from 'node:path';
+import { baseUrl } from '../../podcast/podcast.js';
 import type { RuleSet } from '../../rules/rule.js';
 import { parseDuration, parseInteger } from '../../rules/units.js';
 import { buildApp, listen } from '../../server/app.js';
 import { fileStamp } from '../../service/file-changes.js';
 import { Service } from '../../service/service.js';
 import { VOCABULARY } from '../../service/vocabulary.js';
+import { ServerAddress } from '../../store/server-address.js';
 import { count, shellWord } from '../../text/format.js';
 import { LONGEST_TIMER } from '../../time/abort.js';
 import type { WatchOptions } from '../../triggers/watch/local-folder.js';
@@ -54,10 +56,13 @@ export async function serve(context: CommandContext<ServeFlags>): Promise<number
   try {
     const url = await listen(app, flags.host, port);
     const isNew = (await (await home.store()).history.list({ limit: 1 })).length === 0;
+    await new ServerAddress(home.dataFolder).write({ url });
     await service.start(stamp);
     terminal.say(
       `Towline is serving ${count(ruleSet.rules.size, 'rule')} from ${home.file}. Health: ${url}/healthz`,
     );
+    for (const podcast of ruleSet.podcasts.values())
+      if (!podcast.to) terminal.say(`Podcast ${podcast.name}: ${baseUrl(podcast, url)}${podcast.feedName}`);
     for (const line of isNew ? thingsToTry(context, ruleSet) : []) terminal.say(line);
     terminal.result({ url, rules: [...ruleSet.rules.keys()] });
     if (!stop.aborted) await once(stop, 'abort');

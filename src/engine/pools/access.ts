@@ -86,8 +86,9 @@ export class Access {
       }
       failures = progress() > best ? 1 : failures + 1;
       best = Math.max(best, progress());
-      const delay = error.retryable ? retryDelay(site.retry, failures) : undefined;
-      if (delay === undefined) throw error;
+      const delay = error.retryable ? retryDelay(site.retry, failures, error.retryAfter) : undefined;
+      // A long wait is the run's to sit out, where it shows.
+      if (delay === undefined || (error.retryAfter ?? 0) > site.retry.maxDelay) throw error;
       // The fault of a whole site is told once, if it lasts, and not for each file that meets it.
       const tell = error.wholeSite ? this.caller.trace : this.caller.warn;
       tell(`${error.message}. Trying again in ${formatDuration(delay)}.`);

@@ -33,6 +33,8 @@ const CONNECTION_SETTINGS = [
   'timeout',
   'timezone',
   'link',
+  'reach',
+  'media',
 ] as const;
 
 interface Share {
@@ -66,7 +68,8 @@ interface Lane {
  */
 export class Broker {
   private readonly pools = new Map<string, Pool>();
-  private readonly poolOfSite = new WeakMap<Site, { pool: Pool; number: number }>();
+  private readonly keyOfSite = new WeakMap<Site, string>();
+  private readonly numbers = new WeakMap<Pool, number>();
   private readonly owners = new Map<string, Owner>();
   private readonly lanes = new Map<string, Lane>();
   private clock = 0;
@@ -80,7 +83,18 @@ export class Broker {
   ) {}
 
   pool(site: Site): Pool {
-    return this.numberedPool(site).pool;
+    const known = this.pools.get(this.keyOfSite.get(site) ?? 'none');
+    if (known) return known;
+    // A connection is only shared by sites that would have opened the very same one.
+    const settings = CONNECTION_SETTINGS.map((name) => site[name]);
+    const key = site.scheme === 'local' ? '' : JSON.stringify([origin(site), settings]);
+    const pool =
+      this.pools.get(key) ?? new Pool(site, this.quirksOf(site), this.trust, () => this.dispatchSoon());
+    if (!this.pools.has(key)) this.numbers.set(pool, ++this.clock);
+    this.pools.set(key, pool);
+    this.keyOfSite.set(site, key);
+    pool.serve(site);
+    return pool;
   }
 
   async acquire(sites: readonly Site[], load: Load, claim: Claim, caller: Caller): Promise<Lease> {
@@ -125,22 +139,6 @@ export class Broker {
     await Promise.all(this.remoteLines().map((line) => line.pool.close(line)));
   }
 
-  private numberedPool(site: Site): { pool: Pool; number: number } {
-    let known = this.poolOfSite.get(site);
-    if (!known) {
-      // A connection is only shared by sites that would have opened the very same one.
-      const settings = CONNECTION_SETTINGS.map((name) => site[name]);
-      const poolKey = site.scheme === 'local' ? '' : JSON.stringify([origin(site), settings]);
-      const pool =
-        this.pools.get(poolKey) ?? new Pool(site, this.quirksOf(site), this.trust, () => this.dispatchSoon());
-      this.pools.set(poolKey, pool);
-      pool.serve(site);
-      known = { pool, number: [...this.pools.keys()].indexOf(poolKey) };
-      this.poolOfSite.set(site, known);
-    }
-    return known;
-  }
-
   private wait(
     sites: readonly Site[],
     load: Load,
@@ -148,9 +146,8 @@ export class Broker {
     owner: Owner,
     caller: Caller,
   ): Promise<Share[]> {
-    const numbered = sites.map((site) => this.numberedPool(site));
-    const key = `${claim.priority} ${numbered.map(({ number }) => number).join()} ${claim.owner}`;
-    const pools = numbered.map(({ pool }) => pool);
+    const pools = sites.map((site) => this.pool(site));
+    const key = `${claim.priority} ${pools.map((pool) => this.numbers.get(pool)).join()} ${claim.owner}`;
     const lane = this.lanes.get(key) ?? {
       owner,
       priority: claim.priority,
@@ -185,6 +182,8 @@ export class Broker {
     for (const pool of this.pools.values()) pool.prune();
     for (const [key, lane] of this.lanes) if (lane.waiters.size === 0) this.lanes.delete(key);
     let open = [...this.lanes.values()];
+    const wanted = new Set(open.flatMap(({ pools }) => pools));
+    for (const [key, pool] of this.pools) if (pool.isSpent && !wanted.has(pool)) this.pools.delete(key);
     while (open.length > 0) {
       const lane = open.reduce((best, other) => (precedes(other, best) ? other : best));
       const [waiter] = lane.waiters;

@@ -70,6 +70,11 @@ export class Pool {
     return this.failure && performance.now() < this.failure.until ? this.failure.error : undefined;
   }
 
+  /** Each episode of a feed has a pool of its own, and these must not pile up. */
+  get isSpent(): boolean {
+    return this.site.link !== undefined && this.lines.size === 0 && !this.recentFailure;
+  }
+
   serve(site: Site): void {
     this.site = site;
     this.limits.set(site.id, site.connections);

@@ -103,7 +103,8 @@ export type Quirk =
   | 'no-early-port'
   | 'no-mlsd'
   | 'no-size'
-  | 'no-list-all';
+  | 'no-list-all'
+  | 'no-fixed-content';
 
 export interface Quirks {
   has(quirk: Quirk): boolean;

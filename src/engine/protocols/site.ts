@@ -27,6 +27,10 @@ export interface Site {
   readonly root: string;
   /** An HTTP address as it was written: signed links do not survive being decoded and encoded again. */
   readonly link?: { readonly path: string; readonly target: string };
+  /** `public` connects to no loopback or private address; `as-first` keeps to public ones once it has met one. */
+  readonly reach?: 'public' | 'as-first';
+  /** Its file is audio or video: a page or message in its place is an error, and adverts may vary its length. */
+  readonly media?: boolean;
   readonly user?: string;
   readonly password?: string;
   readonly key?: string;
@@ -70,4 +74,10 @@ export function origin(site: Pick<Site, 'scheme' | 'user' | 'host' | 'port'>): s
 
 export function describeSite(site: Site): string {
   return site.name ? `${site.name} (${origin(site)})` : origin(site);
+}
+
+/** Whether a login for one web address may go to another: only to the same server, or to its step up to HTTPS. */
+export function sharesLogin(own: URL, other: URL): boolean {
+  const stepsUp = own.port === '' && other.origin === `https://${own.hostname}`;
+  return own.origin === other.origin || stepsUp;
 }

@@ -3,7 +3,7 @@ import { classified, TowlineError } from '../../errors/error.js';
 import { converted, keyed, timerDuration } from '../../rules/fields.js';
 import { mistake } from '../../rules/mistake.js';
 import { formatDuration } from '../../text/format.js';
-import { onAbort } from '../../time/abort.js';
+import { Alarm } from '../../time/alarm.js';
 import { conclude } from '../inbox/conclusion.js';
 import { Inbox } from '../inbox/inbox.js';
 import { folderKey, inboxKeys, inboxOptions, versionOf, type InboxOptions } from '../inbox/options.js';
@@ -46,24 +46,24 @@ class Poller implements RunningTrigger {
   private readonly inbox: Inbox;
   private readAt = 0;
   private wantsFailed = true;
-  private wake = (): void => undefined;
+  private readonly alarm: Alarm;
 
   constructor(
     private readonly options: PollOptions,
     private readonly context: TriggerContext,
   ) {
     this.inbox = inboxFor(options, context);
+    this.alarm = new Alarm(context.job.caller.signal);
     this.stopped = this.run(context.job.caller.signal);
   }
 
   offerFailed(): void {
     [this.wantsFailed, this.readAt] = [true, 0];
-    this.wake();
+    this.alarm.ring();
   }
 
   private async run(signal: AbortSignal): Promise<void> {
     const isStopping = (): boolean => signal.aborted;
-    const forget = onAbort(signal, () => this.wake());
     while (!isStopping()) {
       let next: number;
       try {
@@ -75,13 +75,8 @@ class Poller implements RunningTrigger {
         if (!isStopping()) this.context.report({ state: 'fault', message: `${message}. ${cure}` });
         next = this.readAt = performance.now() + this.options.every;
       }
-      if (isStopping()) break;
-      await new Promise<void>((resolve) => {
-        const timer = setTimeout(resolve, Math.max(next - performance.now(), SHORTEST_NAP));
-        this.wake = () => resolve(clearTimeout(timer));
-      });
+      await this.alarm.nap(Math.max(next - performance.now(), SHORTEST_NAP));
     }
-    forget();
   }
 
   private async read(): Promise<void> {
@@ -128,7 +123,7 @@ export const poll: Trigger<PollOptions> = {
   },
 
   /** What a rule writes into its own folder counts as seen, or the rule would feed on itself. */
-  async made(options, rule, place, { seen, job }) {
+  async made(options, { rule, place }, { seen, job }) {
     const relative = pathWithin(placeKey(options.folder), placeKey(place));
     const entry = relative && options.filter.takesName(relative) && (await job.stat(place));
     if (entry)

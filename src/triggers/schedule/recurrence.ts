@@ -2,13 +2,10 @@ import { Cron } from 'croner';
 import { messageOf } from '../../errors/error.js';
 import { mistake } from '../../rules/mistake.js';
 import { lengthOf, type Period } from '../../rules/units.js';
-import { DAY, fromWallTime, toWallTime, wallTime } from '../../time/zone.js';
+import { DAY, fromWallTime, toWallTime } from '../../time/zone.js';
 
 /** Gives the first tick after a time. `anchor` is when the schedule began. */
 export type Recurrence = (after: number, anchor: number) => number | undefined;
-
-/** A date and time as written: its zone is the schedule's, unless it has an offset of its own. */
-export type Moment = (zone: string | undefined) => number;
 
 export function checkCron(pattern: string): string {
   const hint =
@@ -66,19 +63,4 @@ export function latestTick(next: (after: number) => number | undefined, after: n
     else high = middle;
   }
   return next(low) ?? now;
-}
-
-export function parseMoment(text: string): Moment {
-  const pattern =
-    /^(\d{4})-(\d\d?)-(\d\d?)(?:[T ]+(\d\d?):(\d\d)(?::(\d\d)(\.\d+)?)?)? *(Z|UTC|[+-]\d\d(?::?\d\d)?)?$/i;
-  const parts = pattern.exec(text.trim());
-  const [year = 0, month = 0, day = 0, hour, minute, second, fraction = 0] =
-    parts?.slice(1, 8).map((part: string | undefined) => Number(part ?? 0)) ?? [];
-  const whole = parts ? wallTime(year, month, day, hour, minute, second) : undefined;
-  if (whole === undefined)
-    throw mistake(`"${text}" is not a date and time`, 'Write it like 2030-12-24 18:00.');
-  const wall = whole + Math.round(fraction * 1000);
-  if (parts?.[8] === undefined) return (zone) => fromWallTime(wall, zone);
-  const [, sign, hours = 0, minutes = 0] = /([+-])(\d\d):?(\d\d)?/.exec(parts[8]) ?? [];
-  return () => wall - (sign === '-' ? -1 : 1) * (Number(hours) * 60 + Number(minutes)) * 60_000;
 }

@@ -2,7 +2,8 @@ import { converted, flag, keyed, scalar, timeZone } from '../../rules/fields.js'
 import { mistake } from '../../rules/mistake.js';
 import { lengthOf, parsePeriod, parseTimeOfDay, type Period } from '../../rules/units.js';
 import type { Trigger } from '../trigger.js';
-import { byCron, byPeriod, checkCron, once, parseMoment, type Moment } from './recurrence.js';
+import { parseMoment, type Moment } from '../../rules/moment.js';
+import { byCron, byPeriod, checkCron, once } from './recurrence.js';
 import { keepTime, type Timetable } from './ticker.js';
 
 const SHORTEST_PERIOD = 100;

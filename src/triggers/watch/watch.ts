@@ -60,7 +60,7 @@ export const watch: Trigger<WatchOptions> = {
   },
 
   /** What a rule writes into its own folder counts as seen, or the rule would feed on itself. */
-  async made(options, rule, place, { seen }) {
+  async made(options, { rule, place }, { seen }) {
     if (!isLocal(place)) return;
     const real = (path: string): Promise<string> => realpath(path).then(localPath, () => path);
     const relative = pathWithin(await real(options.folder.path), await real(place.path));

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { connect, type Socket } from 'node:net';
+import { connect, type LookupFunction, type Socket } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import { Agent, type Dispatcher } from 'undici';
 import type { ErrorCode } from '../../../errors/codes.js';
@@ -7,12 +7,19 @@ import { TowlineError } from '../../../errors/error.js';
 import { fromSystem, systemCode } from '../../../errors/system.js';
 import { formatDuration } from '../../../text/format.js';
 import type { Caller } from '../session.js';
-import { describeSite, hostAndPort, type Site } from '../site.js';
+import { describeSite, hostAndPort, sharesLogin, type Site } from '../site.js';
+import { isPrivateAddress, publicAddresses } from './addresses.js';
 import { checkCertificate, tlsOptions, type Trust } from '../trust.js';
 
-export type Response = Dispatcher.ResponseData;
+export interface Response extends Dispatcher.ResponseData {
+  /** Where the redirects ended. */
+  readonly url: string;
+  /** Where the permanent ones at their start ended. */
+  readonly movedTo?: string;
+}
 
 const MOST_REDIRECTS = 20;
+const LONGEST_RETRY_AFTER = 7 * 86_400_000;
 
 const STATUS: Record<number, readonly [ErrorCode, string]> = {
   401: ['login-refused', 'the server wants a user and password that it accepts'],
@@ -23,21 +30,31 @@ const STATUS: Record<number, readonly [ErrorCode, string]> = {
   429: ['server-busy', 'the server asks for fewer requests'],
 };
 
-export function header(response: Response, name: string): string | undefined {
+export function header(response: Pick<Response, 'headers'>, name: string): string | undefined {
   const value = response.headers[name];
   return Array.isArray(value) ? value[0] : value;
 }
 
-export function statusError({ statusCode }: Response, doing: string): TowlineError {
+function retryAfter(response: Response): number | undefined {
+  const value = header(response, 'retry-after')?.trim() ?? '';
+  const wait = /^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now();
+  return wait > 0 ? Math.min(wait, LONGEST_RETRY_AFTER) : undefined;
+}
+
+export function statusError(response: Response, doing: string): TowlineError {
+  const { statusCode } = response;
   const [code, reason] =
     STATUS[statusCode] ??
     (statusCode >= 500 ? ['server-busy', 'the server has a fault'] : ['refused', 'the server refused']);
-  return new TowlineError(code, `Cannot ${doing}: ${reason} (HTTP ${statusCode})`);
+  return new TowlineError(code, `Cannot ${doing}: ${reason} (HTTP ${statusCode})`, {
+    retryAfter: retryAfter(response),
+  });
 }
 
 /** Requests to one site over a kept-alive connection, with redirects followed. */
 export class HttpClient {
   readonly agent: Agent;
+  metPublicAddress = false;
 
   constructor(
     private readonly site: Site,
@@ -70,6 +87,8 @@ export class HttpClient {
       authorization: `Basic ${Buffer.from(`${site.user}:${site.password ?? ''}`).toString('base64')}`,
     };
 
+    let movedTo: string | undefined;
+    let permanent = true;
     for (let url = first, redirects = 0; redirects <= MOST_REDIRECTS; redirects++) {
       caller.trace(`> ${method} ${url.origin}${url.pathname}${headers.range ? ` ${headers.range}` : ''}`);
       const response = await this.agent
@@ -84,13 +103,14 @@ export class HttpClient {
             'user-agent': 'Towline',
             'accept-encoding': 'identity',
             ...headers,
-            ...(url.origin === first.origin && login),
+            ...(sharesLogin(first, url) && login),
           },
         })
         .catch((error: unknown) => Promise.reject(this.explain(error, `fetch ${path}`)));
       caller.trace(`< ${response.statusCode}`);
       const location = header(response, 'location');
-      if (location === undefined || ![301, 302, 303, 307, 308].includes(response.statusCode)) return response;
+      if (location === undefined || ![301, 302, 303, 307, 308].includes(response.statusCode))
+        return { ...response, url: url.href, movedTo };
       await response.body.dump();
       const next = URL.parse(location, url.href);
       if (next?.protocol !== 'http:' && next?.protocol !== 'https:') {
@@ -101,6 +121,8 @@ export class HttpClient {
       }
       if (url.protocol === 'https:' && next.protocol === 'http:')
         caller.warn(`${url.host} redirects to unencrypted HTTP.`);
+      permanent &&= [301, 308].includes(response.statusCode);
+      if (permanent) movedTo = next.href;
       url = next;
     }
     throw new TowlineError('refused', `Cannot fetch ${path}: it redirects more than ${MOST_REDIRECTS} times`);
@@ -109,6 +131,15 @@ export class HttpClient {
   explain(error: unknown, doing: string): TowlineError {
     if (!systemCode(error)?.endsWith('_TIMEOUT')) return fromSystem(error, doing, 'connection-lost');
     return new TowlineError('timeout', `Cannot ${doing}: no answer for ${formatDuration(this.site.timeout)}`);
+  }
+
+  private async guardedLookup(site: Site): Promise<LookupFunction | undefined> {
+    if (site.reach !== 'public' && !(site.reach === 'as-first' && this.metPublicAddress)) return undefined;
+    const addresses = await publicAddresses(site.host).catch((error: unknown) =>
+      Promise.reject(fromSystem(error, `connect to ${describeSite(site)}`, 'host-not-found')),
+    );
+    return (_host, { all }, done) =>
+      all ? done(null, addresses) : done(null, addresses[0]?.address ?? '', addresses[0]?.family);
   }
 
   private async dial(host: string, givenPort: number, secure: boolean): Promise<Socket> {
@@ -126,8 +157,9 @@ export class HttpClient {
           user: undefined,
           cert: undefined,
         };
-    const encrypted = secure ? connectTls({ ...(await tlsOptions(site)), port }) : undefined;
-    const socket = encrypted ?? connect({ host, port });
+    const lookup = await this.guardedLookup(site);
+    const encrypted = secure ? connectTls({ ...(await tlsOptions(site)), port, lookup }) : undefined;
+    const socket = encrypted ?? connect({ host, port, lookup });
     socket
       .setNoDelay(true)
       .setTimeout(site.timeout, () =>
@@ -136,6 +168,7 @@ export class HttpClient {
     try {
       await once(socket, encrypted ? 'secureConnect' : 'connect');
       socket.setTimeout(0).on('error', () => undefined);
+      this.metPublicAddress ||= !isPrivateAddress(socket.remoteAddress ?? '::');
       if (encrypted) await checkCertificate(encrypted, site, this.trust);
       return socket;
     } catch (error) {

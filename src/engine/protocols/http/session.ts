@@ -3,6 +3,7 @@ import { awaitedLater } from '../../../time/turns.js';
 import { baseName } from '../paths.js';
 import type { Caller, Entry, Quirks, ReadRequest, Session, Surroundings } from '../session.js';
 import { describeSite, type Site } from '../site.js';
+import { impostor, SNIFFED } from './media.js';
 import { header, HttpClient, statusError, type Response } from './client.js';
 
 function entryOf(path: string, response: Response): Entry {
@@ -21,6 +22,12 @@ function entryOf(path: string, response: Response): Entry {
     // A weak tag does not promise the same bytes (RFC 9110, 8.8.1).
     version: tag?.startsWith('"') ? tag : undefined,
   };
+}
+
+function differs(now: Entry, expected: Entry | undefined): boolean {
+  return (['size', 'modified', 'version'] as const).some(
+    (fact) => now[fact] !== undefined && expected?.[fact] !== undefined && now[fact] !== expected[fact],
+  );
 }
 
 function discard(response: Response): void {
@@ -42,9 +49,11 @@ export class HttpSession implements Session {
   }
 
   async stat(path: string, caller: Caller): Promise<Entry | undefined> {
+    if (this.site.media && this.quirks.has('no-fixed-content'))
+      return { name: baseName(path), type: 'file', precision: 1000 };
     let response = await this.client.request('HEAD', path, {}, caller);
     await response.body.dump();
-    if (baseName(path) === '' && response.statusCode !== 401)
+    if (baseName(path) === '' && !this.site.media && response.statusCode !== 401)
       return { name: '', type: 'directory', precision: 1000 };
     // Signed links are often good for GET only.
     if ([400, 403, 404, 405, 501].includes(response.statusCode)) {
@@ -72,7 +81,8 @@ export class HttpSession implements Session {
       if (![200, 206, 416].includes(response.statusCode)) throw statusError(response, doing);
       if (ranged) this.checkRange(path, response, { start, end, expected });
       else if (response.statusCode !== 200) throw statusError(response, doing);
-      for await (const chunk of response.body) yield chunk as Buffer;
+      if (this.site.media && !ranged) yield* this.checkedMedia(path, response, expected);
+      else for await (const chunk of response.body) yield chunk as Buffer;
     } catch (error) {
       throw this.client.explain(error, doing);
     } finally {
@@ -80,13 +90,41 @@ export class HttpSession implements Session {
     }
   }
 
+  private async *checkedMedia(
+    path: string,
+    response: Response,
+    expected: Entry | undefined,
+  ): AsyncIterable<Buffer> {
+    const check = (start: Buffer): void => {
+      const what = impostor(start, header(response, 'content-type'));
+      if (what)
+        throw new TowlineError(
+          'not-media',
+          `Cannot fetch ${path}: the server sends ${what} in place of the episode`,
+        );
+      if (!differs(entryOf(path, response), expected)) return;
+      // Hosts that insert adverts give each request another file, so one request must fetch all of it.
+      this.quirks.add('no-fixed-content');
+      throw new TowlineError('fallback', `${path} differs from request to request; fetching it in one piece`);
+    };
+    let start: Buffer | undefined = Buffer.alloc(0);
+    for await (const chunk of response.body as AsyncIterable<Buffer>) {
+      if (!start) yield chunk;
+      else if ((start = Buffer.concat([start, chunk])).length >= SNIFFED) {
+        check(start);
+        yield start;
+        start = undefined;
+      }
+    }
+    if (!start) return;
+    check(start);
+    yield start;
+  }
+
   /** Bytes of another version, or from another place in the file, would splice it. */
   private checkRange(path: string, response: Response, { start, end, expected }: ReadRequest): void {
     const now = entryOf(path, response);
-    const differs = (['size', 'modified', 'version'] as const).some(
-      (fact) => now[fact] !== undefined && expected?.[fact] !== undefined && now[fact] !== expected[fact],
-    );
-    if (differs || response.statusCode === 416)
+    if (differs(now, expected) || response.statusCode === 416)
       throw new TowlineError('source-changed', `${path} changed on the server`);
     const [, first, last] = /^bytes (\d+)-(\d+)\//.exec(header(response, 'content-range') ?? '') ?? [];
     const wantedEnd = end ?? now.size ?? Number(last) + 1;

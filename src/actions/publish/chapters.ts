@@ -1,0 +1,53 @@
+import { smallAsset, type SmallAsset } from '../../podcast/assets.js';
+import { parseClock } from '../../podcast/times.js';
+import { mistake } from '../../rules/mistake.js';
+
+/** As in the JSON chapters of the podcast namespace. */
+export interface Chapter {
+  /** In seconds. */
+  readonly startTime: number;
+  readonly title: string;
+  readonly url?: string;
+}
+
+/** Lines such as "12:30 The lighthouse", or the namespace's JSON. */
+export function readChapters(text: string, name: string): Chapter[] {
+  if (!/\.json$/i.test(name)) {
+    return text.split('\n').flatMap((line, index) => {
+      const [, clock = '', title = ''] = /^[\s(]*(\d[\d:.,]*)\)?[\s–-]*(.*)/.exec(line.trimEnd()) ?? [];
+      const startTime = parseClock(clock);
+      if (startTime !== undefined || line.trim() === '')
+        return startTime === undefined ? [] : { startTime, title };
+      throw mistake(
+        `${name}:${index + 1}: this line does not start with a time`,
+        'Write each chapter like: 12:30 The lighthouse',
+      );
+    });
+  }
+  let chapters: unknown;
+  try {
+    chapters = (JSON.parse(text) as { chapters?: unknown }).chapters;
+  } catch {
+    throw mistake(`${name} is not valid JSON`, 'Mend it, and publish the episode again.');
+  }
+  if (
+    Array.isArray(chapters) &&
+    chapters.every((chapter: Partial<Chapter> | null) => typeof chapter?.startTime === 'number')
+  )
+    return chapters as Chapter[];
+  throw mistake(
+    `${name} is not a chapters file`,
+    'Write it like {"chapters": [{"startTime": 0, "title": "Intro"}]}.',
+  );
+}
+
+export function chaptersAsset(stem: string, chapters: readonly Chapter[]): SmallAsset | undefined {
+  const json = JSON.stringify(
+    { version: '1.2.0', chapters: chapters.toSorted((a, b) => a.startTime - b.startTime) },
+    null,
+    2,
+  );
+  return chapters.length === 0
+    ? undefined
+    : smallAsset(stem, 'json', 'application/json+chapters', Buffer.from(`${json}\n`));
+}

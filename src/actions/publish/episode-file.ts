@@ -1,0 +1,50 @@
+import { Secrets } from '../../errors/secrets.js';
+import {
+  EPISODE_FIELDS,
+  EPISODE_KEYS,
+  fieldNamed,
+  parseEpisodeFields,
+  parseSeconds,
+  type EpisodeFields,
+} from '../../rules/episode-fields.js';
+import { converted, keyed, listOf, readField, scalar, text, type Keys } from '../../rules/fields.js';
+import { mistake } from '../../rules/mistake.js';
+import { parseWebUrl } from '../../rules/podcast-schema.js';
+import { isRecord, Source } from '../../rules/source.js';
+import type { Chapter } from './chapters.js';
+
+const chapter = converted(
+  keyed({ start: scalar('a time', parseSeconds), title: text, url: scalar('a URL', parseWebUrl).optional() }),
+  ({ start, title, url }): Chapter => ({ startTime: start, title: title.trim(), url }),
+);
+
+const fields: Keys = Object.fromEntries(
+  EPISODE_KEYS.map((key) => [
+    key,
+    scalar(
+      'a value',
+      (written) => (written.trim() && EPISODE_FIELDS[fieldNamed(key)][0](written), written),
+    ).optional(),
+  ]),
+);
+const schema = keyed({ ...fields, chapters: listOf(chapter).optional() });
+
+/** The YAML beside an episode. Whoever drops it may not be trusted with the environment, so `${NAME}` is plain text. */
+export function readEpisodeFile(yaml: string, name: string): { fields: EpisodeFields; chapters?: Chapter[] } {
+  const source = new Source(name, Buffer.from(yaml), undefined, new Secrets());
+  const { value } = source;
+  // A template that is filled in only in part has keys without values.
+  const given = isRecord(value)
+    ? Object.fromEntries(
+        Object.entries(value).flatMap(([key, each]) =>
+          each === null ? [] : [[Object.hasOwn(fields, key.toLowerCase()) ? key.toLowerCase() : key, each]],
+        ),
+      )
+    : (value ?? {});
+  const read = readField(schema, given, [], source);
+  const [problem] = source.problems;
+  if (problem)
+    throw mistake(`${name}:${problem.line}:${problem.column}: ${problem.message}`, problem.suggestion);
+  const { chapters, ...written } = read ?? {};
+  return { fields: parseEpisodeFields(written), chapters };
+}

@@ -1,0 +1,98 @@
+import { describePlace } from '../../engine/place.js';
+import { incompleteListing } from '../../engine/walk.js';
+import type { Podcast } from '../../podcast/podcast.js';
+import {
+  EPISODE_FIELDS,
+  EPISODE_KEYS,
+  fieldNamed,
+  parseEpisodeFields,
+  type EpisodeKey,
+} from '../../rules/episode-fields.js';
+import { converted, keyed, oneOrMore, type Field } from '../../rules/fields.js';
+import { FILTER_KEYS, filterOf } from '../../rules/shared-fields.js';
+import type { Template } from '../../rules/template.js';
+import { withFile, type FlowFile } from '../../rules/variables.js';
+import type { Setting } from '../../rules/vocabulary.js';
+import type { Action, StepContext } from '../action.js';
+import { forEachFile, reportLeftOut, type FileResult } from '../each-file.js';
+import { select, type SelectionOptions } from '../selection.js';
+import { filesFromBefore } from '../transfer-action.js';
+
+interface PublishOptions extends SelectionOptions {
+  readonly podcast: Podcast;
+  readonly fields: readonly (readonly [EpisodeKey, Template])[];
+}
+
+/** Reading tags and hashing keep a core busy. */
+const EPISODES_AT_ONCE = 4;
+
+function episodeField(setting: Setting, key: EpisodeKey): Field<Template | undefined> {
+  const checked = (template: Template): Template => (
+    template.isFixed && parseEpisodeFields({ [key]: template.text }),
+    template
+  );
+  const name = fieldNamed(key);
+  return converted(setting.template(true), checked)
+    .optional()
+    .describe(name === key ? EPISODE_FIELDS[name][1] : `The same as \`${name}\`.`);
+}
+
+async function run(options: PublishOptions, context: StepContext): Promise<FlowFile[]> {
+  const { podcast } = options;
+  const { Publishing } = await import('./publishing.js');
+  const publishing = new Publishing(podcast, context);
+  const { publisher } = publishing;
+  context.describe({ podcast: podcast.name, to: describePlace(publisher.shelf.folder) });
+  const { files, gaps, leftOut } = await select({ ...options, avoid: podcast.to }, context);
+  await reportLeftOut(context, leftOut);
+  if (files.length === 0) context.job.caller.inform('No files to publish.');
+  else if (!context.dryRun) await publisher.adopt();
+  const fields = (file: FlowFile): Record<string, string> =>
+    Object.fromEntries(
+      options.fields.map(([key, template]) => [key, template.render(withFile(context.scope, file))]),
+    );
+  // No file counts as delivered before the feed has it.
+  const results: [(result: FileResult) => Promise<void>, FileResult][] = [];
+  const failure = await forEachFile(
+    context,
+    files,
+    (file) => file,
+    async (file, { report }) => void results.push([report, await publishing.take(file, fields)]),
+    EPISODES_AT_ONCE,
+  );
+  if (results.length > 0 && !context.dryRun) await publisher.flush();
+  await Promise.all(results.map(([report, result]) => report(result)));
+  if (failure) throw failure;
+  if (gaps.length > 0) throw incompleteListing(gaps);
+  return options.from ? files : [...context.files];
+}
+
+export const publish: Action<PublishOptions> = {
+  name: 'publish',
+  summary:
+    'Makes each audio or video file an episode of a podcast. Its fields are templates, and override the tags and the YAML beside the file.',
+  flow: filesFromBefore,
+  findsFiles: ({ from }) => from !== undefined,
+  run,
+  schema(setting) {
+    const fields = Object.fromEntries(EPISODE_KEYS.map((key) => [key, episodeField(setting, key)])) as Record<
+      EpisodeKey,
+      Field<Template | undefined>
+    >;
+    const keys = keyed({
+      podcast: setting.podcast().describe('One of `podcasts`.'),
+      from: oneOrMore(setting.location('source'))
+        .optional()
+        .describe('A file, folder or glob. By default, the files that come to the step.'),
+      ...fields,
+      ...FILTER_KEYS,
+    });
+    return converted(keys, (given) => ({
+      podcast: given.podcast,
+      from: given.from,
+      filter: filterOf(given),
+      links: 'ignore',
+      fields: EPISODE_KEYS.flatMap((key) => (given[key] ? [[key, given[key]] as const] : [])),
+    }));
+  },
+};

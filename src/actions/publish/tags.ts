@@ -1,0 +1,54 @@
+import { parseFile, selectCover, type IAudioMetadata } from 'music-metadata';
+import { messageOf, TowlineError } from '../../errors/error.js';
+import { fromSystem, systemCode } from '../../errors/system.js';
+import type { Details } from '../../podcast/catalogue.js';
+import type { Chapter } from './chapters.js';
+
+export interface Tags {
+  readonly details: Details;
+  readonly picture?: Uint8Array;
+  readonly chapters: Chapter[];
+}
+
+function descriptionIn({ common }: IAudioMetadata): string | undefined {
+  // iTunes keeps its loudness and gap figures in comments.
+  const comments =
+    common.comment?.filter(({ descriptor = '' }) => !descriptor.startsWith('iTun')).map(({ text }) => text) ??
+    [];
+  return [common.longDescription, ...(common.description ?? []), ...comments, ...(common.subtitle ?? [])]
+    .map((text) => text?.trim())
+    .find(Boolean);
+}
+
+/** `name` is the file as its user knows it. */
+export async function readTags(path: string, name: string): Promise<Tags> {
+  const refusal = (why: string): TowlineError =>
+    new TowlineError('not-media', `${name} is not audio or video: ${why}`, {
+      retryable: false,
+      cure: 'Check that it plays, and that its ending fits its format.',
+    });
+  const metadata = await parseFile(path, { duration: true, includeChapters: true })
+    // Not all chapter tracks can be read.
+    .catch(() => parseFile(path, { duration: true }))
+    .catch((error: unknown) =>
+      Promise.reject(systemCode(error) ? fromSystem(error, `read ${name}`) : refusal(messageOf(error))),
+    );
+  const { common, format } = metadata;
+  if (!format.duration && !format.hasVideo) throw refusal('there is no sound in it');
+  return {
+    details: {
+      title: common.title?.trim() || undefined,
+      description: descriptionIn(metadata),
+      author: common.artist?.trim() || undefined,
+      duration: format.duration ? Math.max(1, Math.round(format.duration)) : undefined,
+      season: common.tvSeason ?? common.disk.no ?? undefined,
+      number: common.tvEpisode ?? common.track.no ?? undefined,
+    },
+    picture: selectCover(common.picture)?.data,
+    chapters: (format.chapters ?? []).map(({ title, start, timeScale, url }) => ({
+      startTime: start / (timeScale || 1),
+      title,
+      url: url?.url,
+    })),
+  };
+}

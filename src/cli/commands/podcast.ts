@@ -1,0 +1,99 @@
+import { ServerAddress } from '../../store/server-address.js';
+import type { Details } from '../../podcast/catalogue.js';
+import { baseUrl, type Podcast } from '../../podcast/podcast.js';
+import { formatClock } from '../../podcast/times.js';
+import { parseEdits } from '../../rules/episode-fields.js';
+import { mistake } from '../../rules/mistake.js';
+import { PodcastDesk, podcastNamed } from '../../service/podcast-desk.js';
+import { VOCABULARY } from '../../service/vocabulary.js';
+import { count, formatTime } from '../../text/format.js';
+import { EXIT, type CommandContext } from '../command.js';
+import { demandRules } from '../rule-file.js';
+import { table } from '../terminal.js';
+
+/** The desk of one podcast, or those of all. */
+async function desks(
+  context: CommandContext,
+  name: string | undefined,
+): Promise<{ podcast: Podcast; desk: PodcastDesk }[]> {
+  const { home, terminal, stop } = context;
+  const ruleSet = await demandRules(context, VOCABULARY);
+  const podcasts = name === undefined ? [...ruleSet.podcasts.values()] : [podcastNamed(ruleSet, name)];
+  return podcasts.map((podcast) => ({
+    podcast,
+    desk: new PodcastDesk(home, ruleSet, podcast, terminal.caller(stop)),
+  }));
+}
+
+const deskOf = async (context: CommandContext, name: string): Promise<PodcastDesk> =>
+  (await desks(context, name))[0]?.desk as PodcastDesk;
+
+export async function list(context: CommandContext, name: string | undefined): Promise<number> {
+  const { home, terminal, flags } = context;
+  const server = new ServerAddress(home.dataFolder).read()?.url ?? '';
+  const podcasts = (await desks(context, name)).map(({ podcast, desk }) => {
+    const base = baseUrl(podcast, server);
+    return {
+      name: podcast.name,
+      title: podcast.title,
+      feed: base + podcast.feedName,
+      episodes: desk.episodes(base),
+    };
+  });
+  for (const { name: own, title, feed, episodes } of flags.json ? [] : podcasts) {
+    terminal.say(
+      `${own}: ${title}, ${count(episodes.filter(({ status }) => status === 'live').length, 'live episode')}, at ${feed}`,
+    );
+    const rows = episodes.map((each) => [
+      each.guid.slice(0, each.file ? 8 : undefined),
+      each.date ? formatTime(each.date) : '-',
+      each.status,
+      each.duration ? formatClock(each.duration) : '-',
+      each.file ?? '(adopted)',
+      each.title ?? '',
+    ]);
+    for (const line of table(rows, [3])) terminal.say(`  ${line}`);
+  }
+  if (podcasts.length === 0) terminal.say(`${home.file} has no \`podcasts\`.`);
+  terminal.result(name === undefined ? { podcasts } : podcasts[0]);
+  return EXIT.ok;
+}
+
+export async function edit(
+  context: CommandContext<Partial<Record<keyof Details, string>>>,
+  name: string,
+  wanted: string,
+): Promise<number> {
+  const changes = parseEdits(context.flags);
+  if (Object.keys(changes).length === 0)
+    throw mistake('There is nothing to change', 'Add a flag such as --title.');
+  const { guid, title } = await (await deskOf(context, name)).edit(wanted, changes);
+  context.terminal.say(`Changed "${title}".`);
+  context.terminal.result({ guid, title });
+  return EXIT.ok;
+}
+
+export async function remove(
+  context: CommandContext<{ readonly keepFiles?: boolean }>,
+  name: string,
+  wanted: string,
+): Promise<number> {
+  const { guid, title } = await (
+    await deskOf(context, name)
+  ).remove(wanted, context.flags.keepFiles === true);
+  context.terminal.say(`Removed "${title}".`);
+  context.terminal.result({ guid, title });
+  return EXIT.ok;
+}
+
+export async function republish(
+  context: CommandContext,
+  name: string,
+  wanted: string | undefined,
+): Promise<number> {
+  const episodes = await (await deskOf(context, name)).republish(wanted);
+  for (const { title } of episodes) context.terminal.say(`Published "${title}" again.`);
+  context.terminal.say(`The feed of ${name} is up to date.`);
+  context.terminal.result({ episodes: episodes.map(({ guid, title }) => ({ guid, title })) });
+  return EXIT.ok;
+}

@@ -1,0 +1,14 @@
+import { readFile, stat } from 'node:fs/promises';
+import { TowlineError } from '../errors/error.js';
+import { fromSystem } from '../errors/system.js';
+import { formatBytes } from '../text/format.js';
+
+/** A file that a command was given. */
+export async function readUserFile(path: string, limit: number): Promise<Buffer> {
+  try {
+    if ((await stat(path)).size <= limit) return await readFile(path);
+  } catch (error) {
+    throw fromSystem(error, `read ${path}`);
+  }
+  throw new TowlineError('too-large', `${path} is larger than ${formatBytes(limit)}`);
+}

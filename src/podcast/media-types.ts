@@ -1,0 +1,37 @@
+import { baseName, splitExtension } from '../engine/place.js';
+
+/** By ending. Where a type has several, the first is the one that a download gets. */
+const MEDIA_TYPES = new Map(
+  Object.entries({
+    ...{ mp3: 'audio/mpeg', m4a: 'audio/x-m4a', m4b: 'audio/x-m4a', aac: 'audio/aac', wav: 'audio/wav' },
+    ...{ ogg: 'audio/ogg', oga: 'audio/ogg', opus: 'audio/ogg', flac: 'audio/flac' },
+    ...{ mp4: 'video/mp4', m4v: 'video/x-m4v', mov: 'video/quicktime', webm: 'video/webm' },
+  }),
+);
+
+const OTHER_ENDINGS = new Map(
+  Object.entries({
+    'audio/mp4': 'm4a',
+    'audio/mp3': 'mp3',
+    'audio/opus': 'opus',
+    'application/pdf': 'pdf',
+    'image/jpeg': 'jpg',
+    'image/png': 'png',
+  }),
+);
+
+export const MEDIA_ENDINGS = [...MEDIA_TYPES.keys()];
+
+const endingOf = (path: string): string => splitExtension(baseName(path)).ext.toLowerCase();
+
+/** Undefined unless the name is that of audio or video. */
+export function mediaTypeOf(path: string): string | undefined {
+  return MEDIA_TYPES.get(endingOf(path));
+}
+
+export function endingFor(url: string, type = ''): string {
+  const own = endingOf(new URL(url).pathname);
+  if (MEDIA_TYPES.has(own)) return own;
+  const byType = [...MEDIA_TYPES].find(([, known]) => known === type)?.[0] ?? OTHER_ENDINGS.get(type);
+  return byType ?? (/^(?!php|aspx?$|jsp|cgi)[a-z\d]{1,8}$/.test(own) ? own : 'bin');
+}

@@ -1,0 +1,107 @@
+import { wallTime } from '../time/zone.js';
+
+/** English first, then the German, French, Spanish, Dutch and Italian that some feeds have. */
+const MONTHS = [
+  /^(ja|ene|gen)/,
+  /^f/,
+  /^(mar|mrt|mrz)/,
+  /^(ap|avr|abr)/,
+  /^(ma[yig]|mei)/,
+  /^(jun|juin|giu)/,
+  /^(jul|juil|lug)/,
+  /^(au|ao|ago)/,
+  /^se/,
+  /^o/,
+  /^n/,
+  /^d/,
+];
+
+/** In hours. Where one abbreviation has several meanings, it is that of RFC 2822, or else the most common. */
+const ZONES: Readonly<Record<string, number | undefined>> = {
+  ...{ EST: -5, EDT: -4, CST: -6, CDT: -5, MST: -7, MDT: -6, PST: -8, PDT: -7, AKST: -9, AKDT: -8, HST: -10 },
+  ...{
+    BST: 1,
+    WEST: 1,
+    CET: 1,
+    MEZ: 1,
+    CEST: 2,
+    MESZ: 2,
+    EET: 2,
+    EEST: 3,
+    MSK: 3,
+    SAST: 2,
+    BRT: -3,
+    IST: 5.5,
+  },
+  ...{
+    SGT: 8,
+    HKT: 8,
+    AWST: 8,
+    JST: 9,
+    KST: 9,
+    ACST: 9.5,
+    ACDT: 10.5,
+    AEST: 10,
+    AEDT: 11,
+    NZST: 12,
+    NZDT: 13,
+  },
+};
+
+const CLOCK =
+  /^(?:\s+at|[T,])?\s*(?:(\d\d?):(\d\d)(?::(\d\d?)(?:\.\d+)?)?\s*([AP]M\b)?)?\s*([A-Z]*)\s*(?:([+-])(\d\d?):?(\d\d)?)?/i;
+
+function dayOf(text: string): [year: number, month: number, day: number, rest: string] | undefined {
+  const iso = /^(\d{4})[-/](\d\d?)[-/](\d\d?)(.*)/.exec(text);
+  if (iso) return [Number(iso[1]), Number(iso[2]), Number(iso[3]), iso[4] ?? ''];
+  const {
+    day,
+    month,
+    year,
+    rest = '',
+  } = (
+    /(?<day>\b\d\d?)[ .-]+(?<month>[a-z]{3,})[ .,-]+(?<year>\d{4}|\d\d)\b(?<rest>.*)/i.exec(text) ??
+    /(?<month>[a-z]{3,})\.? (?<day>\d\d?),? (?<year>\d{4})(?<rest>.*)/i.exec(text)
+  )?.groups ?? {};
+  if (month === undefined) return undefined;
+  const century = year?.length === 4 ? 0 : Number(year) < 50 ? 2000 : 1900;
+  return [
+    century + Number(year),
+    MONTHS.findIndex((name) => name.test(month.toLowerCase())) + 1,
+    Number(day),
+    rest,
+  ];
+}
+
+/** A date as feeds write it. One without a known zone is UTC, so that it reads the same on every machine. */
+export function parseFeedDate(written: string): number | undefined {
+  const date = dayOf(
+    written.slice(0, 100).normalize('NFD').replace(/\p{M}/gu, '').replace(/\s+/g, ' ').trim(),
+  );
+  if (!date) return undefined;
+  const [year, month, day, rest] = date;
+  const [, hour = 0, minute = 0, second = 0, half, zone = '', sign, hours = 0, minutes = 0] =
+    CLOCK.exec(rest) ?? [];
+  const fullHour = half ? (Number(hour) % 12) + (/p/i.test(half) ? 12 : 0) : Number(hour);
+  const wall = wallTime(year, month, day, fullHour, Number(minute), Number(second));
+  const offset = sign
+    ? Number(`${sign}1`) * (Number(hours) + Number(minutes) / 60)
+    : (ZONES[zone.toUpperCase()] ?? 0);
+  return wall === undefined ? undefined : wall - offset * 3_600_000;
+}
+
+/** Seconds, from "90", "1:30" or "0:01:30.5". */
+export function parseClock(written: string): number | undefined {
+  if (!/^\d{1,7}(:\d{1,3}){0,2}([.,]\d+)?$/.test(written)) return undefined;
+  return written
+    .replace(',', '.')
+    .split(':')
+    .reduce((seconds, part) => seconds * 60 + Number(part), 0);
+}
+
+export function formatClock(seconds: number): string {
+  const whole = Math.round(seconds);
+  const two = (amount: number): string => String(Math.floor(amount)).padStart(2, '0');
+  const short = `${two((whole / 60) % 60)}:${two(whole % 60)}`;
+  return whole < 3600 ? short.replace(/^0/, '') : `${Math.floor(whole / 3600)}:${short}`;
+}

@@ -1,0 +1,23 @@
+import { decodeHTML } from 'entities/decode';
+
+/** XML 1.0 has no way to write these. */
+export function withoutControls(text: string): string {
+  // eslint-disable-next-line no-control-regex -- they are what it removes
+  return text.replace(/[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff\p{Cs}]/gu, ' ');
+}
+
+export function escapeMarkup(text: string): string {
+  return text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
+}
+
+export function withoutTags(html: string): string {
+  return html.replace(/<(?:br|\/p|\/li|\/div|\/h\d)\b[^<>]*>/gi, '\n').replace(/<\/?[a-z][^<>]*>/gi, '');
+}
+
+export function htmlToText(html: string): string {
+  return decodeHTML(withoutTags(html)).trim();
+}
+
+export function oneLine(text: string): string {
+  return text.replace(/[ \t\r\n]+/g, ' ').trim();
+}

@@ -1,0 +1,216 @@
+import { decodeHTMLStrict } from 'entities/decode';
+import { TowlineError } from '../../errors/error.js';
+import { escapeMarkup, withoutControls, withoutTags } from './text.js';
+
+/** The prefixes that the rest of the code knows these namespaces by. */
+export const NAMESPACES = {
+  itunes: 'http://www.itunes.com/dtds/podcast-1.0.dtd',
+  podcast: 'https://podcastindex.org/namespace/1.0',
+  atom: 'http://www.w3.org/2005/Atom',
+  content: 'http://purl.org/rss/1.0/modules/content/',
+  media: 'http://search.yahoo.com/mrss/',
+  dc: 'http://purl.org/dc/elements/1.1/',
+  rdf: 'http://www.w3.org/1999/02/22-rdf-syntax-ns#',
+} as const;
+
+const looseUri = (uri: string): string =>
+  uri
+    .trim()
+    .toLowerCase()
+    .replace(/^https?:|[/#]$/g, '');
+const USUAL_PREFIX = new Map(Object.entries(NAMESPACES).map(([prefix, uri]) => [looseUri(uri), prefix]));
+
+/** Whatever is inside these is text, even if it is written as markup. */
+const TITLES = new Set(['title', 'itunes:title']);
+const BODIES = new Set([
+  'description',
+  'content:encoded',
+  'itunes:summary',
+  'itunes:subtitle',
+  'summary',
+  'content',
+]);
+/** Often left unclosed. */
+const EMPTY = new Set(['enclosure', 'atom:link']);
+const DEEPEST = 100;
+const MOST_ELEMENTS = 1_000_000;
+
+const NAME = String.raw`[A-Za-z_][\w.-]*(?::[A-Za-z_][\w.-]*)?`;
+const TAG = new RegExp(
+  String.raw`<(\/?)(${NAME})(?![\w.:-])((?:=\s*"[^"]{0,20000}"|=\s*'[^']{0,20000}'|[^<>"=]|=(?!\s*["'])){0,20000})>`,
+  'y',
+);
+const LOOSE_TAG = new RegExp(String.raw`<(\/?)(${NAME})(?![\w.:-])([^<>]*)>`, 'y');
+const ATTRIBUTE = new RegExp(String.raw`(?<![\w.:-])(${NAME})\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s"']+))`, 'g');
+
+interface Open {
+  readonly written: string;
+  readonly name: string;
+  readonly prefixes: ReadonlyMap<string, string>;
+  readonly base: string | undefined;
+}
+
+/** An entity that HTML does not know stays as it is written, and so does a bare "&". */
+const unescaped = (text: string): string => (text.includes('&') ? decodeHTMLStrict(text) : text);
+const asData = (text: string): string =>
+  `<![CDATA[${withoutControls(text).replaceAll(']]>', ']]]]><![CDATA[>')}]]>`;
+
+function attributesOf(text: string): Map<string, string> {
+  const attributes = new Map<string, string>();
+  if (!text.includes('=')) return attributes;
+  for (const [, name = '', double, single, bare] of text.replace(/\/$/, '').matchAll(ATTRIBUTE))
+    if (!attributes.has(name)) attributes.set(name, unescaped(double ?? single ?? bare ?? ''));
+  return attributes;
+}
+
+class Tidier {
+  private readonly output: string[] = [];
+  private readonly open: Open[] = [];
+  private elements = 0;
+  private isAtom = false;
+
+  constructor(
+    private readonly text: string,
+    private at: number,
+    private readonly options: TidyOptions,
+  ) {}
+
+  run(): string {
+    const { text } = this;
+    do {
+      const next = this.find('<');
+      const between = text.slice(this.at, next);
+      if (between.trim() !== '') this.output.push(asData(unescaped(between)));
+      this.at = next;
+      if (text.startsWith('<![CDATA[', next)) this.output.push(asData(this.through(']]>').slice(9)));
+      else if (text.startsWith('<!--', next)) this.through('-->');
+      else if (text.startsWith('<?', next)) this.through('>');
+      else this.tag();
+    } while (this.open.length > 0);
+    return this.output.join('');
+  }
+
+  private find(mark: string): number {
+    const index = this.text.indexOf(mark, this.at);
+    if (index < 0) throw new TowlineError('not-a-feed', `the ${this.options.noun} ends early`);
+    return index;
+  }
+
+  /** Moves past the next `mark`, and gives what stood before it. */
+  private through(mark: string): string {
+    const [start, end] = [this.at, this.find(mark)];
+    this.at = end + mark.length;
+    return this.text.slice(start, end);
+  }
+
+  private tag(): void {
+    TAG.lastIndex = LOOSE_TAG.lastIndex = this.at;
+    const match = TAG.exec(this.text) ?? LOOSE_TAG.exec(this.text);
+    if (++this.elements > MOST_ELEMENTS || this.open.length > DEEPEST)
+      throw new TowlineError('too-large', `it has over ${MOST_ELEMENTS} elements, or ${DEEPEST} levels`);
+    this.at += match?.[0].length ?? 1;
+    const [, closes, written = '', rest = ''] = match ?? [];
+    if (!match && this.open.length === 0)
+      throw new TowlineError('not-a-feed', `the ${this.options.noun} ends early`);
+    if (!match) this.output.push('&#60;');
+    else if (closes)
+      this.close(this.open.findLastIndex((open) => open.written.toLowerCase() === written.toLowerCase()));
+    else this.begin(written, attributesOf(rest), rest.endsWith('/'));
+  }
+
+  /** Also closes whatever was left open inside. */
+  private close(depth: number): void {
+    if (depth < 0) return;
+    for (const { name } of this.open.splice(depth).reverse()) this.output.push(`</${name}>`);
+  }
+
+  private begin(written: string, attributes: Map<string, string>, closesItself: boolean): void {
+    // An item that was never closed must not swallow the next.
+    if (written === 'item' || written === 'entry')
+      this.close(this.open.findIndex((open) => open.written === written));
+    const element = this.named(written, attributes);
+    const { name, base } = element;
+    let tag = `<${name}`;
+    for (const [key, value] of attributes) {
+      const resolved =
+        base !== undefined && (key === 'href' || key === 'url') ? URL.parse(value, base)?.href : value;
+      tag += ` ${key}="${escapeMarkup(withoutControls(resolved ?? value))}"`;
+    }
+    if (closesItself || EMPTY.has(name)) this.output.push(`${tag}/>`);
+    else if (TITLES.has(name) || BODIES.has(name))
+      this.output.push(`${tag}>${asData(this.content(element))}</${name}>`);
+    else {
+      this.output.push(`${tag}>`);
+      this.open.push(element);
+    }
+  }
+
+  private named(written: string, attributes: Map<string, string>): Open {
+    const parent = this.open.at(-1);
+    let prefixes = parent?.prefixes ?? new Map<string, string>();
+    for (const [key, uri] of attributes) {
+      const usual = key.startsWith('xmlns') && USUAL_PREFIX.get(looseUri(uri));
+      if (!usual) continue;
+      if (prefixes.get(key.slice(6)) !== usual && prefixes.size < DEEPEST)
+        prefixes = new Map(prefixes).set(key.slice(6), usual);
+      attributes.delete(key);
+    }
+    const colon = written.indexOf(':');
+    const [given, local] = [written.slice(0, Math.max(colon, 0)), written.slice(colon + 1)];
+    this.isAtom ||= !parent && local === 'feed';
+    // An RSS feed that takes some other namespace for its default still means RSS.
+    const prefix = given === '' && !attributes.has('href') ? '' : (prefixes.get(given) ?? given);
+    const name = prefix === '' || (prefix === 'atom' && this.isAtom) ? local : `${prefix}:${local}`;
+    const base = attributes.get('xml:base');
+    return {
+      written,
+      name,
+      prefixes,
+      base: base === undefined ? parent?.base : URL.parse(base, parent?.base ?? this.options.url)?.href,
+    };
+  }
+
+  /** Reads up to the element's end tag, or to that of its item if it has none. */
+  private content({ written, name }: Open): string {
+    const ends = /<!\[CDATA\[|<\/([\w.:-]+)\s*>/g;
+    const plain = (text: string): string => unescaped(TITLES.has(name) ? withoutTags(text) : text);
+    let content = '';
+    ends.lastIndex = this.at;
+    for (let match; (match = ends.exec(this.text));) {
+      const closed = match[1]?.toLowerCase();
+      const isOwn = closed === written.toLowerCase();
+      if (closed !== undefined && !isOwn && closed !== 'item' && closed !== 'entry') continue;
+      content += plain(this.text.slice(this.at, match.index));
+      this.at = closed === undefined || isOwn ? ends.lastIndex : match.index;
+      if (closed !== undefined) return content;
+      content += this.through(']]>');
+      ends.lastIndex = this.at;
+    }
+    throw new TowlineError('not-a-feed', `the ${this.options.noun} ends early`);
+  }
+}
+
+export interface TidyOptions {
+  /** What the document should be: "feed". */
+  readonly noun: string;
+  readonly root: RegExp;
+  readonly url?: string;
+}
+
+/** Makes well-formed XML of what servers send, with the usual prefix for each known namespace. */
+export function tidyXml(text: string, options: TidyOptions): string {
+  const start = text.search(options.root);
+  const before = start < 0 ? text : text.slice(0, start);
+  const isPage = /<(!doctype\s+html|html|body)\b/i.test(before);
+  if (start < 0 || isPage) {
+    const what =
+      text.trim() === '' ? 'it is empty' : isPage ? 'it is an HTML page' : 'it is some other document';
+    throw new TowlineError('not-a-feed', `${what}, not a ${options.noun}`);
+  }
+  if (/<!ENTITY\s/i.test(before)) {
+    throw new TowlineError('too-large', 'it declares entities of its own, which can expand without limit', {
+      cure: 'Ask its publisher for plain XML.',
+    });
+  }
+  return new Tidier(text, start, options).run();
+}

@@ -1,0 +1,120 @@
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
+import { coverOf, hashOf, type SmallAsset } from '../podcast/assets.js';
+import { assetsOf, catalogueOf, liveEpisodes, nextRelease } from '../podcast/catalogue.js';
+import { guidFor } from '../podcast/guid.js';
+import { baseUrl, pageName, type Podcast } from '../podcast/podcast.js';
+import { fileStamp } from '../service/file-changes.js';
+import type { Service } from '../service/service.js';
+import { sendFile } from './send-file.js';
+
+/** All that is served of a podcast, for as long as `key` stays the same and no held episode is due. */
+interface Served {
+  readonly key: string;
+  readonly until: number;
+  /** The type of each file that a live episode has. */
+  readonly types: ReadonlyMap<string, string>;
+  readonly cover?: SmallAsset;
+  readonly feed: string;
+  readonly page: string;
+  readonly folder: string;
+}
+
+/** Stands for the address by which a request came. */
+const SERVER = 'http://server.invalid';
+/** These files share an origin with the dashboard, so none may run a script. */
+const HEADERS = {
+  'content-security-policy':
+    "default-src 'none'; style-src 'unsafe-inline'; img-src *; media-src *; sandbox allow-same-origin allow-downloads",
+  'x-content-type-options': 'nosniff',
+  'access-control-allow-origin': '*',
+};
+
+async function render(podcast: Podcast, dataFolder: string, key: string): Promise<Served> {
+  const [{ writeFeed }, { writePage }, { hostedFolder }] = await Promise.all([
+    import('../podcast/write-feed.js'),
+    import('../podcast/write-page.js'),
+    import('../podcast/publisher.js'),
+  ]);
+  const [data, now] = [catalogueOf(dataFolder, podcast.name).read(), Date.now()];
+  const cover = await coverOf(podcast).catch(() => undefined);
+  const edition = { podcast, data, cover, now, base: baseUrl(podcast, SERVER) };
+  const types = new Map(
+    liveEpisodes(data, now)
+      .flatMap(assetsOf)
+      .map(({ file, type }) => [file, type]),
+  );
+  return {
+    key,
+    until: nextRelease(data, now),
+    types,
+    cover,
+    feed: writeFeed(edition),
+    page: writePage(edition),
+    folder: hostedFolder(dataFolder, podcast.name),
+  };
+}
+
+function sendWhole(
+  request: FastifyRequest,
+  reply: FastifyReply,
+  type: string,
+  content: string | Uint8Array,
+): FastifyReply {
+  const etag = `"${hashOf(content).slice(0, 20)}"`;
+  void reply.headers({ etag, 'cache-control': 'no-cache' }).type(type);
+  return request.headers['if-none-match']?.includes(etag) ? reply.code(304).send() : reply.send(content);
+}
+
+/** The podcasts without `to`. They are open to anyone. `addressOf` gives the server's address as a request knows it. */
+export function hostPodcasts(
+  app: FastifyInstance,
+  service: Pick<Service, 'home' | 'ruleSet'>,
+  addressOf: (request: FastifyRequest) => string,
+): void {
+  const { dataFolder } = service.home;
+  const cache = new WeakMap<Podcast, Served>();
+
+  async function served(podcast: Podcast, server: string): Promise<Served> {
+    const catalogue = catalogueOf(dataFolder, podcast.name);
+    const known = cache.get(podcast);
+    const field = podcast.url ? 'guid' : 'localGuid';
+    if (!known && catalogue.read()[field] === undefined)
+      await catalogue.update(
+        (data) => (data[field] ??= guidFor(baseUrl(podcast, server) + podcast.feedName)),
+      );
+    const key = `${await fileStamp(catalogue.path)} ${podcast.image && 'path' in podcast.image ? await fileStamp(podcast.image.path) : ''}`;
+    const fresh =
+      known?.key === key && Date.now() < known.until ? known : await render(podcast, dataFolder, key);
+    cache.set(podcast, fresh);
+    return fresh;
+  }
+
+  app.get<{ Params: { name: string } }>('/podcasts/:name', (request, reply) =>
+    reply.redirect(`./${encodeURIComponent(request.params.name)}/`, 301),
+  );
+  app.route<{ Params: { name: string; '*': string } }>({
+    method: ['GET', 'HEAD'],
+    url: '/podcasts/:name/*',
+    async handler(request, reply) {
+      const { name, '*': file } = request.params;
+      const podcast = service.ruleSet.podcasts.get(name);
+      if (!podcast || podcast.to) return reply.callNotFound();
+      const { feed, page, cover, types, folder } = await served(podcast, addressOf(request));
+      const type = types.get(file);
+      void reply.headers(HEADERS);
+      if (file === podcast.feedName)
+        return sendWhole(
+          request,
+          reply,
+          'application/rss+xml; charset=utf-8',
+          feed.replaceAll(`${SERVER}/podcasts/`, `${addressOf(request)}/podcasts/`),
+        );
+      if (podcast.page && (file === '' || file === pageName(podcast)))
+        return sendWhole(request, reply, 'text/html; charset=utf-8', page);
+      if (file === cover?.file) return sendWhole(request, reply, cover.type, cover.bytes);
+      return type === undefined
+        ? reply.callNotFound()
+        : sendFile(request, reply, { folder, file, type, immutable: true });
+    },
+  });
+}

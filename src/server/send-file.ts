@@ -1,0 +1,30 @@
+import send from '@fastify/send';
+import type { FastifyReply, FastifyRequest } from 'fastify';
+
+export interface FileToSend {
+  readonly folder: string;
+  readonly file: string;
+  /** By default it follows from the ending. */
+  readonly type?: string;
+  /** Its name changes whenever its content does. */
+  readonly immutable?: boolean;
+}
+
+/** With HEAD, byte ranges and conditional requests. */
+export async function sendFile(
+  request: FastifyRequest,
+  reply: FastifyReply,
+  { folder, file, type, immutable }: FileToSend,
+): Promise<FastifyReply> {
+  const path = file.split('/').map(encodeURIComponent).join('/');
+  const { statusCode, headers, stream } = await send(request.raw, path, {
+    root: folder,
+    index: false,
+    dotfiles: 'allow',
+    ...(immutable && { immutable, maxAge: '365d' }),
+  });
+  void reply.code(statusCode).headers(headers);
+  if (type !== undefined && statusCode < 300)
+    void reply.type(type.startsWith('text/') ? `${type}; charset=utf-8` : type);
+  return reply.send(stream);
+}

@@ -1,0 +1,135 @@
+import { rm } from 'node:fs/promises';
+import { randomBytes } from 'node:crypto';
+import { Publishing } from '../actions/publish/publishing.js';
+import { localPlace, type Caller } from '../engine/place.js';
+import { TowlineError } from '../errors/error.js';
+import { findEpisode, newestFirst, statusOf, type Details, type Episode } from '../podcast/catalogue.js';
+import { editEpisode, removeEpisode } from '../podcast/changes.js';
+import type { Podcast } from '../podcast/podcast.js';
+import type { Publisher } from '../podcast/publisher.js';
+import { playable } from '../podcast/write-page.js';
+import { mistake } from '../rules/mistake.js';
+import type { RuleSet } from '../rules/rule.js';
+import { workFolderOf } from '../runs/step.js';
+import { suggest } from '../text/suggest.js';
+import type { Home } from './home.js';
+
+export interface EpisodeView extends Details {
+  readonly guid: string;
+  readonly status: ReturnType<typeof statusOf>;
+  /** The name of the file that it was published from. Null for an adopted one. */
+  readonly file: string | null;
+  readonly url: string | null;
+  readonly size: number | null;
+}
+
+export function podcastNamed({ podcasts }: RuleSet, name: string): Podcast {
+  const podcast = podcasts.get(name);
+  if (!podcast)
+    throw mistake(`There is no podcast "${name}"`, suggest(name, [...podcasts.keys()], 'podcasts'));
+  return podcast;
+}
+
+/** What a person can do to the episodes of a podcast. */
+export class PodcastDesk {
+  private readonly publishing: Publishing;
+  private readonly publisher: Publisher;
+  private readonly workFolder: string;
+
+  constructor(
+    { engine, dataFolder }: Home,
+    { sites }: RuleSet,
+    podcast: Podcast,
+    private readonly caller: Caller,
+  ) {
+    const job = engine.job({ owner: podcast.name, priority: 0 }, caller);
+    this.workFolder = workFolderOf(dataFolder, `scratch-${randomBytes(8).toString('hex')}`);
+    this.publishing = new Publishing(podcast, {
+      job,
+      dataFolder,
+      sites,
+      dryRun: false,
+      workFolder: localPlace(this.workFolder),
+    });
+    this.publisher = this.publishing.publisher;
+  }
+
+  /** Newest first. `base` is the address of the podcast's folder. */
+  episodes(base: string): EpisodeView[] {
+    return newestFirst(this.publisher.catalogue.read().episodes).map((episode) => {
+      const {
+        guid,
+        title,
+        description,
+        date,
+        duration,
+        season,
+        number,
+        type,
+        explicit,
+        author,
+        link,
+        media,
+      } = episode;
+      const url = media ? base + media.file : (playable(episode)?.url ?? null);
+      const details = { title, description, date, duration, season, number, type, explicit, author, link };
+      return {
+        guid,
+        status: statusOf(episode, Date.now()),
+        ...details,
+        file: episode.origin?.name ?? null,
+        url,
+        size: media?.length ?? null,
+      };
+    });
+  }
+
+  edit(wanted: string, changes: Details): Promise<Episode> {
+    return this.change(wanted, (episode) => editEpisode(episode, changes));
+  }
+
+  remove(wanted: string, keepFiles: boolean): Promise<Episode> {
+    return this.change(wanted, (episode, data) => removeEpisode(data, episode, keepFiles));
+  }
+
+  /** One episode, or else all that have lost a file, is published from its source again; then the feed is written. */
+  async republish(wanted?: string): Promise<Episode[]> {
+    const { publishing, publisher } = this;
+    await publisher.adopt();
+    const episodes =
+      wanted === undefined
+        ? await publishing.incomplete()
+        : [findEpisode(publisher.catalogue.read(), wanted)];
+    const done: Episode[] = [];
+    for (const episode of episodes) {
+      const sent = await publishing
+        .again(episode)
+        .finally(() => rm(this.workFolder, { recursive: true, force: true }));
+      if (sent ?? (wanted !== undefined && (await this.restore(episode)))) done.push(episode);
+    }
+    await publisher.flush(true);
+    return done;
+  }
+
+  /** Without its source, an episode can come back only if its files are still at the destination. */
+  private async restore({ guid, media, title, origin }: Episode): Promise<true> {
+    if (media && (await this.publisher.shelf.lacks([media])).length > 0)
+      throw new TowlineError('not-found', `The file of "${title}" is no longer at ${origin?.path}`, {
+        cure: 'Publish a file of the same name again.',
+      });
+    if (origin) this.caller.warn(`${origin.path} is gone, so the episode stays as it was published.`);
+    await this.publisher.catalogue.update((data) => delete findEpisode(data, guid).removed);
+    return true;
+  }
+
+  private async change(
+    wanted: string,
+    apply: (episode: Episode, data: ReturnType<Publisher['catalogue']['read']>) => void,
+  ): Promise<Episode> {
+    let episode!: Episode;
+    await this.publisher.adopt();
+    await this.publisher.catalogue.update((data) => apply((episode = findEpisode(data, wanted)), data));
+    await this.publisher.flush();
+    return episode;
+  }
+}

@@ -1,0 +1,72 @@
+import { foldCase } from '../../engine/place.js';
+import { describeFeed, placeOnWeb } from '../../podcast/feed-address.js';
+import type { Feed, FeedEpisode } from '../../podcast/feed.js';
+import { endingFor } from '../../podcast/media-types.js';
+import { storedFile } from '../../runs/position.js';
+import type { RunEvent } from '../../store/records.js';
+import { portableName } from '../../text/portable.js';
+import { DAY } from '../../time/zone.js';
+import type { Followed } from './options.js';
+
+const LONGEST_DESCRIPTION = 10_000;
+
+/** "DATE TITLE.EXT", with a number if another episode has that name. `taken` is in folded case, and grows. */
+export function nameFor({ title, published, media }: FeedEpisode, taken: Set<string>): string | undefined {
+  if (!media) return undefined;
+  const stem = `${new Date(published ?? Date.now()).toISOString().slice(0, 10)} ${portableName(title)}`;
+  for (let number = 1; ; number++) {
+    const name = `${stem}${number > 1 ? ` (${number})` : ''}.${endingFor(media.url, media.type)}`;
+    if (taken.size < taken.add(foldCase(name)).size) return name;
+  }
+}
+
+export interface Sighting {
+  readonly followed: Followed;
+  readonly feed: Feed;
+  readonly isPublic: boolean;
+  readonly episode: FeedEpisode;
+  readonly key: string;
+  readonly name: string | undefined;
+  /** As plain text. */
+  readonly description: string;
+}
+
+export function eventFor({ followed, feed, isPublic, episode, key, name, description }: Sighting): RunEvent {
+  const { id, title, link = '', media, published, duration = null, season = null, number = null } = episode;
+  const time = Date.now();
+  const feedTitle = feed.title || new URL(followed.address.url).host;
+  // A precision of a day makes the engine look at the file itself.
+  const file = media &&
+    name !== undefined && {
+      place: placeOnWeb(media.url, undefined, {}),
+      relative: name,
+      entry: { name, type: 'file', size: media.length, modified: published, precision: DAY } as const,
+      episode: true,
+    };
+  return {
+    trigger: 'feed',
+    cause: `${title || 'An episode'} (${feedTitle})`.slice(0, 500),
+    time,
+    folder: followed.key,
+    files: file ? [storedFile(file)] : [],
+    episode: {
+      key,
+      time: published ?? time,
+      media: media && { url: media.url, isText: /^text\/|[/+](xml|json)$/.test(media.type ?? '') },
+      fromPublicFeed: isPublic,
+    },
+    variables: {
+      feed: {
+        title: feedTitle,
+        url: describeFeed(followed.address),
+        link: feed.link ?? '',
+        author: feed.author,
+      },
+      episode: {
+        ...{ id, title, link, duration, season, number, url: media?.url ?? null },
+        description: description.slice(0, LONGEST_DESCRIPTION),
+        published: new Date(published ?? time).toISOString(),
+      },
+    },
+  };
+}

@@ -1,0 +1,116 @@
+import { baseName } from '../../engine/place.js';
+import { classified, type TowlineError } from '../../errors/error.js';
+import { describeFeed, feedKey, placeOnWeb } from '../../podcast/feed-address.js';
+import type { EndedRun } from '../../runs/workshop.js';
+import { count, formatDuration } from '../../text/format.js';
+import { retryDelay } from '../../time/retry.js';
+import { inParallel } from '../../time/turns.js';
+import { DAY } from '../../time/zone.js';
+import type { Trigger, TriggerMemory } from '../trigger.js';
+import { attend, FEEDS_AT_ONCE, Follower } from './follower.js';
+import { feedSchema, feedsOf, type FeedOptions } from './options.js';
+import { retain } from './retention.js';
+
+const subjectOf = ({ source }: FeedOptions): string =>
+  source === 'subscriptions' ? source : 'url' in source ? feedKey(source) : `podcast-${source.hosted}`;
+
+async function conclude(
+  options: FeedOptions,
+  run: EndedRun,
+  { seen, downloads }: TriggerMemory,
+): Promise<void> {
+  const { folder, episode } = run.event;
+  if (folder === undefined || !episode) return;
+  const watched = { rule: run.rule.name, folder };
+  if (run.status === 'failed') {
+    const failures = ((await seen.find(watched, episode.key))?.failures ?? 0) + 1;
+    const wait = retryDelay({ attempts: Infinity, delay: options.every / 2, maxDelay: DAY }, failures) ?? 0;
+    return seen.amend(watched, [
+      {
+        path: episode.key,
+        run: run.id,
+        change: { state: 'again', failures, retry_at: Math.round(Date.now() + wait) },
+      },
+    ]);
+  }
+  await seen.amend(watched, [{ path: episode.key, run: run.id, change: { state: 'done', failures: 0 } }]);
+  await retain(options, watched, { ...run, downloads }, ({ place, entry, reason }) =>
+    run.report({
+      file: { place, entry, relative: baseName(place.path) },
+      outcome: 'deleted',
+      reason,
+      bytes: 0,
+      duration: 0,
+    }),
+  );
+}
+
+export const feed: Trigger<FeedOptions> = {
+  name: 'feed',
+  summary: 'Runs once for each new episode of a feed. Its media, if it has any, is the file of the run.',
+  brings: 'any',
+  variables: ['feed', 'episode'],
+  schema: feedSchema,
+  subject: subjectOf,
+  start: (options, context) => new Follower(options, context),
+  conclude,
+
+  describe({ source, every }) {
+    const what =
+      source === 'subscriptions'
+        ? 'the subscriptions'
+        : 'url' in source
+          ? describeFeed(source)
+          : `the podcast ${source.hosted}`;
+    return `reads ${what} every ${formatDuration(every)}`;
+  },
+
+  started(options, { folder }) {
+    return options.source === 'subscriptions' || subjectOf(options) === folder;
+  },
+
+  async offerPending(options, context) {
+    const feeds = feedsOf(options, context.dataFolder);
+    const errors: TowlineError[] = [];
+    await inParallel(feeds, FEEDS_AT_ONCE, (followed) =>
+      attend(options, context, followed, Number.MAX_SAFE_INTEGER).catch(
+        (error: unknown) => void errors.push(classified(error)),
+      ),
+    );
+    const [first, ...others] = errors;
+    for (const { message } of others) context.job.caller.warn(`${message}.`);
+    if (first)
+      throw feeds.length === 1
+        ? first
+        : first.reworded(
+            `${errors.length} of ${count(feeds.length, 'feed')} could not be read. ${first.message}`,
+          );
+  },
+
+  siteOf(options, { folder, episode }, dataFolder) {
+    if (!episode?.media) return undefined;
+    const address = feedsOf(options, dataFolder).find(({ key }) => key === folder)?.address;
+    const reach = options.allowPrivate ? undefined : episode.fromPublicFeed ? 'public' : 'as-first';
+    // One request at a time: hosts count each as a listen, and may give each other adverts.
+    return placeOnWeb(episode.media.url, address, {
+      reach,
+      media: !episode.media.isText,
+      pipeline: false,
+      idle: 1000,
+    }).site;
+  },
+
+  async made(_options, { rule, event: { folder, episode }, place, source }, { downloads, job }) {
+    const entry = source?.episode && (await job.stat(place));
+    if (!entry || folder === undefined || !episode) return;
+    await downloads.add({
+      ...{ rule: rule.name, feed: folder, episode: episode.key, site: place.site.id, path: place.path },
+      ...{
+        size: entry.size ?? null,
+        modified: entry.modified ?? null,
+        published_at: episode.time,
+        saved_at: Date.now(),
+      },
+    });
+  },
+};

@@ -1,0 +1,124 @@
+import { hostAndPort } from '../../engine/place.js';
+import { TowlineError } from '../../errors/error.js';
+import { feedKey, parseFeedUrl, type FeedAddress } from '../../podcast/feed-address.js';
+import { addressOf, Subscriptions } from '../../podcast/subscriptions.js';
+import {
+  converted,
+  duration,
+  flag,
+  integer,
+  keyed,
+  scalar,
+  text,
+  timerDuration,
+  type Field,
+} from '../../rules/fields.js';
+import { mistake } from '../../rules/mistake.js';
+import { parseInteger } from '../../rules/units.js';
+import type { Setting } from '../../rules/vocabulary.js';
+import { ServerAddress } from '../../store/server-address.js';
+import { matchField, type Match } from './match.js';
+
+export interface FeedOptions {
+  /** One feed, the name of a podcast that this server hosts, or all subscriptions. */
+  readonly source: FeedAddress | { readonly hosted: string } | 'subscriptions';
+  readonly every: number;
+  readonly backfill: number;
+  readonly match?: Match;
+  readonly keep?: number;
+  readonly keepFor?: number;
+  readonly allowPrivate: boolean;
+}
+
+/** A feed with its key in what was seen. */
+export interface Followed {
+  readonly key: string;
+  readonly address: FeedAddress;
+}
+
+export function feedsOf({ source }: FeedOptions, dataFolder: string): Followed[] {
+  if (source === 'subscriptions')
+    return new Subscriptions(dataFolder)
+      .all()
+      .map((each) => ({ key: feedKey(each), address: addressOf(each) }));
+  if ('url' in source) return [{ key: feedKey(source), address: source }];
+  const server = new ServerAddress(dataFolder).read();
+  if (!server)
+    throw new TowlineError('unreachable', `The podcast ${source.hosted} is not being served`, {
+      cure: 'Start `towline serve`.',
+    });
+  const url = `${server.url}/podcasts/${encodeURIComponent(source.hosted)}/feed.xml`;
+  return [{ key: `podcast-${source.hosted}`, address: { url, settings: { cert: server.cert } } }];
+}
+
+function readAddress(written: string, setting: Setting): FeedAddress {
+  if (!/^[^/:]+:(?!\/\/|https?:)/.test(written.trim())) return setting.feedAddress(parseFeedUrl(written));
+  const { site, path } = setting.readLocation(written, 'fixed').fixedFolder;
+  const { user, password, ca, cert, timeout } = site;
+  return {
+    url: parseFeedUrl(`${site.scheme}://${hostAndPort(site)}${path}`).url,
+    settings: { user, password, ca, cert, timeout },
+  };
+}
+
+function parseBackfill(written: string): number {
+  return /^\s*all\s*$/i.test(written)
+    ? Infinity
+    : /^\s*none\s*$/i.test(written)
+      ? 0
+      : parseInteger(written, 0, 100_000);
+}
+
+export function feedSchema(setting: Setting): Field<FeedOptions> {
+  const keys = keyed(
+    {
+      url: scalar('a URL, or a path on an HTTP site', (written) => readAddress(written, setting))
+        .optional()
+        .describe('An RSS or Atom feed.'),
+      subscriptions: flag.optional().describe('In place of `url`: all feeds of `towline subscriptions`.'),
+      podcast: setting.podcast().optional().describe('In place of `url`: a podcast of this file.'),
+      user: text.optional().describe("For a private feed. It goes to the feed's own server only."),
+      password: text.optional().describe('Best given as `${NAME}`.'),
+      every: timerDuration(100).prefault('1h').describe('How often to look.'),
+      backfill: scalar('a number, all or none', parseBackfill, { type: ['integer', 'string'] })
+        .prefault('1')
+        .describe('How many of the episodes that are there at the first look get a run, from the newest.'),
+      match: matchField.optional().describe('Only episodes that pass all of these tests.'),
+      keep: integer(1, 1_000_000)
+        .optional()
+        .describe('Deletes the downloads of each feed beyond the newest so many.'),
+      keep_for: duration(1).optional().describe('Deletes each download this long after it was made.'),
+      allow_private: flag
+        .default(false)
+        .describe('Lets a feed on a public address point at loopback and private ones.'),
+    },
+    (given) => {
+      if (['url', 'subscriptions', 'podcast'].filter((key) => key in given).length !== 1)
+        throw mistake(
+          'A feed trigger takes exactly one of `url`, `subscriptions` and `podcast`',
+          'For several feeds, make `when` a list.',
+        );
+      if ('user' in given && !('url' in given))
+        throw mistake('`user` goes with `url`', "Put a subscription's login in its address.");
+    },
+  );
+  return converted(
+    keys,
+    ({ url, subscriptions, podcast, user, password, keep_for, allow_private, ...rest }) => {
+      if (subscriptions === false)
+        throw mistake(
+          'This trigger follows nothing',
+          'Write `subscriptions: true`, or `enabled: false` on the rule.',
+        );
+      const login = {
+        user: user?.trim() ?? url?.settings.user,
+        password: password ?? url?.settings.password,
+      };
+      const own =
+        podcast &&
+        (podcast.to && podcast.url ? parseFeedUrl(podcast.url + podcast.feedName) : { hosted: podcast.name });
+      const source = url ? { ...url, settings: { ...url.settings, ...login } } : (own ?? 'subscriptions');
+      return { ...rest, source, keepFor: keep_for, allowPrivate: allow_private };
+    },
+  );
+}

@@ -1,0 +1,59 @@
+import type { Job } from '../../engine/engine.js';
+import type { Entry, Place } from '../../engine/place.js';
+import type { SiteBook } from '../../rules/site-book.js';
+import type { Download } from '../../store/downloads.js';
+import type { Watched } from '../../store/seen-files.js';
+import { formatDuration } from '../../text/format.js';
+import type { TriggerMemory } from '../trigger.js';
+import type { FeedOptions } from './options.js';
+
+export interface Expiry {
+  readonly place: Place;
+  readonly entry: Entry;
+  readonly reason: string;
+}
+
+interface Tools extends Pick<TriggerMemory, 'downloads'> {
+  readonly job: Job;
+  readonly sites: SiteBook;
+  readonly dryRun?: boolean;
+}
+
+/** The file of a download, unless it is gone or someone has changed it since. */
+export async function intactFile(
+  download: Download,
+  { job, sites }: Pick<Tools, 'job' | 'sites'>,
+): Promise<Omit<Expiry, 'reason'> | undefined> {
+  const site = sites.byId(download.site);
+  const entry = site && (await job.stat({ site, path: download.path }));
+  const same =
+    entry?.type === 'file' &&
+    (entry.size ?? null) === download.size &&
+    (entry.modified ?? null) === download.modified;
+  return site && same ? { place: { site, path: download.path }, entry } : undefined;
+}
+
+/** Deletes the downloads of one feed that are past `keep` or `keep_for`. */
+export async function retain(
+  { keep, keepFor }: FeedOptions,
+  watched: Watched,
+  tools: Tools,
+  onExpiry: (expiry: Expiry) => unknown,
+): Promise<void> {
+  if ((keep ?? keepFor) === undefined) return;
+  const settled = (await tools.downloads.of(watched)).filter((download) => download.settled);
+  const episodes = [...new Set(settled.map(({ episode }) => episode))];
+  const newest = new Set(episodes.slice(0, keep));
+  for (const download of settled) {
+    const isOld = keepFor !== undefined && Date.now() - download.saved_at > keepFor;
+    if (!isOld && newest.has(download.episode)) continue;
+    const file = await intactFile(download, tools);
+    if (file && !tools.dryRun) await tools.job.remove(file.place);
+    if (file)
+      await onExpiry({
+        ...file,
+        reason: isOld ? `keep_for is ${formatDuration(keepFor)}` : `keep is ${keep}`,
+      });
+    await tools.downloads.forget(download);
+  }
+}

@@ -1,0 +1,184 @@
+import { gzipSync } from 'node:zlib';
+import fc from 'fast-check';
+import iconv from 'iconv-lite';
+import * as assert from 'uvu/assert';
+import { guidFor } from '#dist/podcast/guid.js';
+import { readOpml, writeOpml } from '#dist/podcast/opml.js';
+import { readFeed } from '#dist/podcast/read-feed.js';
+import { parseFeedDate } from '#dist/podcast/times.js';
+import { portableName } from '#dist/text/portable.js';
+import { item, rss, webHost } from '../support/media.js';
+import { Project } from '../support/project.js';
+import { failure, SEEDED, suite } from '../support/suite.js';
+
+const test = suite('reading feeds');
+const read = async (text, contentType) =>
+  (await readFeed({ bytes: Buffer.from(text), contentType, url: 'http://pod.test/a/feed.xml', name: 'it' }))
+    .feed;
+const first = async (...args) => (await read(...args)).episodes[0];
+
+test('a feed reads the same however it is saved', async () => {
+  const text = rss([item(1, { title: 'Größe „1“ – €' })]);
+  const labelled = (label) => text.replace('?>', ` encoding="${label}"?>`);
+  const forms = [
+    `\ufeff${text}`,
+    `\n\n${text}`,
+    `Warning: in line 3<br />\n${text}`,
+    `${text}<!-- cached -->junk`,
+    labelled('ISO-8859-1'),
+    iconv.encode(labelled('ISO-8859-1'), 'cp1252'),
+    iconv.encode(labelled('UTF-8'), 'cp1252'),
+    iconv.encode(text, 'utf16le', { addBOM: true }),
+    iconv.encode(text, 'utf16be', { addBOM: true }),
+  ];
+  const clean = await read(text);
+  assert.is(clean.episodes[0].title, 'Größe „1“ – €');
+  for (const form of forms) assert.equal(await read(form), clean);
+  assert.is(
+    (await first(iconv.encode(rss([item(1, { title: 'Привет' })]), 'koi8-r'), 'text/xml; charset=koi8-r'))
+      .title,
+    'Привет',
+  );
+});
+
+test('slips in the XML are mended', async () => {
+  const titles = {
+    'Salt & Tar': 'Salt & Tar',
+    '1 < 2': '1 < 2',
+    'a&hellip;&madeup;': 'a…&madeup;',
+    ' <b>Bold</b>\n move ': 'Bold move',
+    'a\x0bb': 'a b',
+    '<![CDATA[<i> & ]]>x': '<i> & x',
+  };
+  for (const [written, meant] of Object.entries(titles))
+    assert.is((await first(rss([item(1, { title: written })]))).title, meant);
+  assert.is(
+    (await first(rss([item(1, { url: '../b.mp3?x=1&copy=2' })]))).media.url,
+    'http://pod.test/b.mp3?x=1&copy=2',
+  );
+  const prefixed = rss([item(1, { more: '<itunes:duration>1:02:03</itunes:duration>' })]).replaceAll(
+    /itunes(?=[:=])/g,
+    'it',
+  );
+  assert.is((await first(prefixed)).duration, 3723);
+});
+
+test('Atom, with and without media', async () => {
+  const { episodes } = await read(
+    `<feed xmlns="http://www.w3.org/2005/Atom" xml:base="http://cdn.test/x/"><entry><id>a</id><title type="html">&lt;b>A&lt;/b></title><updated>never</updated><link rel="enclosure" href="a.mp3"/></entry>
+    <entry><id>b</id><title>B</title><published>2026-01-02T03:04:05+01:00</published><link href="/b"/></entry></feed>`,
+  );
+  assert.equal(
+    episodes.map(({ id, title, media, published }) => [id, title, media?.url, published]),
+    [
+      ['a', 'A', 'http://cdn.test/x/a.mp3', undefined],
+      ['b', 'B', undefined, Date.UTC(2026, 0, 2, 2, 4, 5)],
+    ],
+  );
+});
+
+test('dates as feeds write them', () => {
+  for (const written of [
+    'Wed, 01 Jul 2026 14:00:00 CEST',
+    '1 July 26 12:00 GMT',
+    'Mi, 01 Juli 2026 07:00:00 -0500',
+    'July 1, 2026 8:00 AM EDT',
+    '2026-07-01 12:00',
+  ])
+    assert.is(parseFeedDate(written), Date.UTC(2026, 6, 1, 12), written);
+});
+
+test('media is on the web, or is not taken', async () => {
+  for (const url of ['file:///etc/passwd', 'ftp://a.test/a.mp3', 'data:audio/mpeg,x']) {
+    const { media, refusal } = await first(rss([item(1, { url })]));
+    assert.is(media, undefined);
+    assert.match(refusal, 'not an http or https address');
+  }
+});
+
+test('what is no whole feed is refused', async () => {
+  await failure(read('<!DOCTYPE html><html><body>Sign in</body></html>'), 'not-a-feed', /an HTML page/);
+  await failure(read(rss([item(1), item(2)]).slice(0, -60)), 'not-a-feed', /ends early/);
+  await failure(read(`<!DOCTYPE rss [<!ENTITY a "b">]>${rss([])}`), 'too-large', /entities/);
+  await failure(read(rss(['<a>'.repeat(200)])), 'too-large', /levels/);
+});
+
+test('any damage gives a feed or a clear refusal', async () => {
+  const text = rss([item(1), item(2, { more: '<description><![CDATA[x]]></description>' })]);
+  const slip = fc.tuple(
+    fc.nat(text.length),
+    fc.nat(8),
+    fc.constantFrom('', '<', '>', '"', '&', '</item>', '<![CDATA[', '\0', '<a b=', ':'),
+  );
+  await fc.assert(
+    fc.asyncProperty(fc.array(slip, { maxLength: 4 }), async (slips) => {
+      const damaged = slips.reduce(
+        (all, [at, cut, put]) => all.slice(0, at) + put + all.slice(at + cut),
+        text,
+      );
+      return read(damaged).then(
+        ({ episodes }) => episodes.length <= 2,
+        ({ code }) => code === 'not-a-feed',
+      );
+    }),
+    SEEDED,
+  );
+});
+
+test('any title makes a portable name', () => {
+  fc.assert(
+    fc.property(fc.string({ unit: 'binary', maxLength: 300 }), (title) => {
+      const name = portableName(title);
+      return Buffer.byteLength(name) <= 181 && !/[/\\:*?"<>|\p{Cc}]|^\.|[. ]$|^$/u.test(name);
+    }),
+    SEEDED,
+  );
+});
+
+test('podcast:guid follows the namespace', () => {
+  assert.is(guidFor('https://podnews.net/rss/'), '9b024349-ccf0-5f69-a609-6b82873eab3c');
+});
+
+test('OPML is read at any depth, and written without logins', async () => {
+  const opml = `<OPML><body><outline text="Sea"><outline Text="A & B" xmlurl=" https://me:pw@a.test/f?x=1&y=2 "/></outline><outline text="Bad" xmlUrl="file:///x"/></body></OPML>`;
+  const { subscriptions, unusable } = await readOpml(iconv.encode(opml, 'utf16le', { addBOM: true }), 'it');
+  assert.equal(
+    [subscriptions, unusable],
+    [[{ url: 'https://a.test/f?x=1&y=2', title: 'A & B', user: 'me', password: 'pw' }], ['Bad']],
+  );
+  const again = await readOpml(Buffer.from(writeOpml(subscriptions)), 'it');
+  assert.equal(again.subscriptions, [{ ...subscriptions[0], user: undefined, password: undefined }]);
+});
+
+test('`towline feed` shows a file or URL, and refuses one past the limit', async (scene) => {
+  const text = rss([
+    item(1, { url: 'http://a.test/1.mp3', more: '<itunes:duration>90</itunes:duration>' }),
+    item(2, { url: null, date: null }),
+  ]);
+  const host = await webHost(scene, {
+    '/old': () => [301, { location: '/feed' }],
+    '/feed': () => [200, { 'content-encoding': 'gzip' }, gzipSync(text)],
+    '/bomb': () => [200, { 'content-encoding': 'gzip' }, gzipSync(Buffer.alloc(33 * 2 ** 20))],
+  });
+  const project = new Project(scene);
+  project.folder.write({ 'feed.xml': text });
+  const episodes = [
+    {
+      id: 'g1',
+      title: 'Ep 1',
+      url: 'http://a.test/1.mp3',
+      published: '2026-01-01T00:00:00.000Z',
+      duration: 90,
+    },
+    { id: 'g2', title: 'Ep 2', url: null, published: null, duration: null },
+  ];
+  assert.equal(await project.json('feed', 'feed.xml'), { title: 'Show', moved_to: null, episodes });
+  assert.equal(await project.json('feed', `${host.url}/old`), {
+    title: 'Show',
+    moved_to: `${host.url}/feed`,
+    episodes,
+  });
+  assert.match((await project.expect(1, 'feed', `${host.url}/bomb`)).stderr, 'larger than 32.0 MiB');
+});
+
+test.run();
