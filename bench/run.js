@@ -3,6 +3,7 @@ import { installTools } from '../test/lab/install.js';
 import { enterLab, furnishLab, LAB, labObstacle, makeFarSide } from '../test/lab/sandbox.js';
 import { Scene } from '../test/support/scene.js';
 import { CASES } from './cases.js';
+import { FEED_CASES } from './feeds.js';
 
 if (!LAB) {
   const obstacle = labObstacle();
@@ -22,21 +23,23 @@ const inSeconds = (seconds) => `${seconds.toFixed(2)} s`;
 console.log(
   '| Work | Towline | Others | Ratio | Target | Peak memory | Holds |\n|---|---|---|---|---|---|---|',
 );
-for (const { name, ratio: target, memory, run } of CASES) {
+for (const { name, ratio: target, memory, seconds: most, run } of [...CASES, ...FEED_CASES]) {
   if (words.length > 0 && !words.some((word) => name.includes(word))) continue;
   const scene = new Scene();
   try {
     const { ours, rivals } = await run(scene, !process.argv.includes('--alone'));
     const others = Object.entries(rivals).sort((a, b) => a[1] - b[1]);
     const ratio = others[0] && others[0][1] / ours.seconds;
-    const holds = !(ratio < target) && !(ours.mebibytes > memory);
+    const holds = !(ratio < target) && !(ours.mebibytes > memory) && !(ours.seconds > most);
     if (!holds) process.exitCode = 1;
     const cells = [
       name,
       inSeconds(ours.seconds),
       others.map(([rival, seconds]) => `${rival} ${inSeconds(seconds)}`).join(', '),
       ratio ? `${ratio.toFixed(2)}x` : '',
-      [target && `${Number(target.toPrecision(2))}x`, memory && `${memory} MiB`].filter(Boolean).join(', '),
+      [target && `${Number(target.toPrecision(2))}x`, most && `${most} s`, memory && `${memory} MiB`]
+        .filter(Boolean)
+        .join(', '),
       `${Math.round(ours.mebibytes)} MiB`,
       !holds ? 'no' : target && !ratio ? 'not compared' : 'yes',
     ];

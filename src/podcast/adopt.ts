@@ -44,7 +44,7 @@ export async function adoption(
       return {
         guid: count > 1 ? `${id}#${count}` : id,
         title,
-        description,
+        description: description || undefined,
         date,
         duration,
         season,

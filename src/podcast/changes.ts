@@ -62,7 +62,7 @@ export function arrived(
   const wasOut = known?.date !== undefined && Date.parse(known.date) <= now;
   const title = merged.title ?? splitExtension(baseName(origin.name)).stem;
   const date = merged.date ?? (wasOut ? known.date : new Date(now).toISOString());
-  return Object.assign({ guid, title, date }, merged, { title, date, removed: undefined }, files, { origin });
+  return { ...{ guid, title, date }, ...merged, title, date, removed: undefined, ...files, origin };
 }
 
 /** Returns the episode, and the old media that is spared because the new file looks like another episode. */

@@ -132,7 +132,14 @@ export function writeFeed(edition: Edition): string {
     'podcast:guid': podcast.guid ?? data.guid ?? (podcast.url ? undefined : data.localGuid) ?? guidFor(self),
     item: liveEpisodes(data, now).map((episode) => itemOf(episode, base)),
   };
-  const prefixes = data.adopted ? Object.keys(NAMESPACES) : ['itunes', 'podcast', 'atom', 'content'];
+  const names = data.adopted ? JSON.stringify(channel) : '';
+  const prefixes = [
+    'itunes',
+    'podcast',
+    'atom',
+    'content',
+    ...Object.keys(NAMESPACES).filter((prefix) => names.includes(`"${prefix}:`)),
+  ];
   const namespaces = Object.fromEntries(
     Object.entries(NAMESPACES).flatMap(([prefix, uri]) =>
       prefixes.includes(prefix) ? [[`xmlns:${prefix}`, uri]] : [],

@@ -35,7 +35,7 @@ function article(episode: Episode): string {
     number && `Episode ${number}`,
     duration && formatClock(duration),
   ]
-    .map((fact) => escapeMarkup(String(fact || '')))
+    .map((fact) => escapeMarkup(fact || ''))
     .concat(
       media ? link(media.url, 'Download') : '',
       transcripts[0] ? link(urlOf('', transcripts[0]), 'Transcript') : '',

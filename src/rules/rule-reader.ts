@@ -78,6 +78,9 @@ export class RuleReader {
       steps,
       onFailure,
       version,
+      triggerKey: createHash('sha256')
+        .update(JSON.stringify(given.when ?? null))
+        .digest('hex'),
       definition,
     };
   }

@@ -39,6 +39,8 @@ export interface Rule {
   readonly onFailure: readonly Step[];
   /** A hash of `definition`. */
   readonly version: string;
+  /** Changes with anything in `when`, secrets included. It is never stored. */
+  readonly triggerKey: string;
   /** The rule as YAML, without secrets. */
   readonly definition: () => string;
 }

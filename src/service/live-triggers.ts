@@ -39,7 +39,9 @@ export class LiveTriggers {
   async apply({ rules: all, sites, podcasts }: RuleSet): Promise<void> {
     const rules = [...all.values()].filter(({ enabled }) => enabled);
     const surroundings = JSON.stringify([sites.all, [...podcasts.values()].map(({ url }) => url)]);
-    const keys = new Map(rules.map((rule) => [rule.name, `${rule.version} ${surroundings}`]));
+    const keys = new Map(
+      rules.map((rule) => [rule.name, `${rule.version} ${rule.triggerKey} ${surroundings}`]),
+    );
     await Promise.all(
       [...this.live].filter(([name, { key }]) => keys.get(name) !== key).map(([name]) => this.stop(name)),
     );

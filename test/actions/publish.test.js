@@ -230,10 +230,13 @@ test('bad input is refused by name, and a dry run changes nothing', async (scene
       'c.yml': 'image: ../cover.png',
       'd.mp3': mp3(),
       'd.yml': '\ndate: soon',
+      'e.mp3': mp3(),
+      'e.yml': Buffer.from('title: \xcf\xf0\xe8\xe2', 'latin1'),
     },
     1,
   );
   for (const words of [
+    'e.yml is in a legacy encoding',
     'a.mp3 is not audio',
     'b.yaml:1:1: Unknown key "titel"',
     'not in the folder of the episode',
@@ -242,7 +245,7 @@ test('bad input is refused by name, and a dry run changes nothing', async (scene
     assert.match(stderr, words);
   assert.equal(
     inbox.names().filter((name) => name.endsWith('mp3')),
-    ['a.mp3', 'b.mp3', 'c.mp3', 'd.mp3'],
+    ['a.mp3', 'b.mp3', 'c.mp3', 'd.mp3', 'e.mp3'],
   );
 });
 
@@ -348,6 +351,9 @@ test.lab('an episode and its YAML can come from a server', async (scene) => {
   remote.write({ 'a.mp3': mp3(), 'a.yaml': 'title: Far' });
   await project.ok('run', 'r');
   assert.equal(await titles(), ['Far']);
+  await project.ok('podcast', 'remove', 'show', 'Far');
+  assert.match((await project.ok('run', 'r')).stdout, 'its episode was removed');
+  assert.equal(await titles(), []);
 });
 
 test.run();

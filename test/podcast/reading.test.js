@@ -1,4 +1,5 @@
 import { gzipSync } from 'node:zlib';
+import { readMp4 } from '#dist/actions/publish/mp4.js';
 import fc from 'fast-check';
 import iconv from 'iconv-lite';
 import * as assert from 'uvu/assert';
@@ -137,6 +138,41 @@ test('any title makes a portable name', () => {
 
 test('podcast:guid follows the namespace', () => {
   assert.is(guidFor('https://podnews.net/rss/'), '9b024349-ccf0-5f69-a609-6b82873eab3c');
+});
+
+test('the chapters of an MP4 whose index is at its end', async (scene) => {
+  const words = (...values) => Buffer.from(Uint32Array.from(values).buffer).swap32();
+  const box = (name, ...parts) =>
+    Buffer.concat([words(Buffer.concat(parts).length + 8), Buffer.from(name), ...parts]);
+  const tables = box(
+    'stbl',
+    box('stts', words(0, 2, 1, 2500, 1, 500)),
+    box('stsz', words(0, 0, 2, 5, 6)),
+    box('stsc', words(0, 1, 1, 2, 1)),
+    box('stco', words(0, 1, 8)),
+  );
+  const text = box(
+    'mdia',
+    box('mdhd', words(0, 0, 0, 1000)),
+    box('hdlr', words(0, 0), Buffer.from('text')),
+    box('minf', tables),
+  );
+  const index = box(
+    'moov',
+    box('mvhd', words(0, 0, 0, 10, 30)),
+    box('trak', box('tref', box('chap', words(2)))),
+    box('trak', box('tkhd', words(0, 0, 0, 2)), text),
+  );
+  const whole = Buffer.concat([box('mdat', Buffer.from('\0\x03One\0\x04Pier')), index]);
+  const folder = scene.folder().write({ whole, cut: whole.subarray(0, 12) });
+  assert.equal(await readMp4(folder.at('whole')), {
+    duration: 3,
+    chapters: [
+      { startTime: 0, title: 'One' },
+      { startTime: 2.5, title: 'Pier' },
+    ],
+  });
+  assert.equal(await readMp4(folder.at('cut')), {});
 });
 
 test('OPML is read at any depth, and written without logins', async () => {

@@ -4,6 +4,7 @@ import {
   foldCase,
   parentOf,
   splitExtension,
+  type Caller,
   type Entry,
   type Place,
 } from '../../engine/place.js';
@@ -14,6 +15,7 @@ import { mediaTypeOf } from '../../podcast/media-types.js';
 import type { PublisherTools } from '../../podcast/publisher.js';
 import { Shelf } from '../../podcast/shelf.js';
 import { decodeLeniently } from '../../podcast/xml/decode.js';
+import { decodeText } from '../../text/decode.js';
 
 const TRANSCRIPTS = {
   vtt: 'text/vtt',
@@ -45,6 +47,7 @@ export class Companions {
   private constructor(
     private readonly shelf: Shelf,
     private readonly entries: ReadonlyMap<string, Entry>,
+    private readonly caller: Caller,
   ) {}
 
   static async around(place: Place, { job, dataFolder }: PublisherTools): Promise<Companions> {
@@ -79,7 +82,7 @@ export class Companions {
 
   async text(media: string, kind: keyof typeof ENDINGS): Promise<{ name: string; text: string } | undefined> {
     const found = await this.bytes(media, kind);
-    return found && { name: found.name, text: decodeLeniently(found.bytes) };
+    return found && { name: found.name, text: this.decode(found) };
   }
 
   /** Apps expect UTF-8. */
@@ -93,7 +96,7 @@ export class Companions {
             splitExtension(media).stem,
             ending.replace(/.*\./, ''),
             type,
-            Buffer.from(decodeLeniently((await this.named(name)).bytes)),
+            Buffer.from(this.decode(await this.named(name))),
           ),
         );
     }
@@ -110,6 +113,16 @@ export class Companions {
     const [found, name] = [await this.shelf.read(path), describePlace(this.shelf.place(path))];
     if (!found) throw new TowlineError('not-found', `Cannot read ${name}: it does not exist`);
     return { name, bytes: found.bytes };
+  }
+
+  /** Western text has few accents in a row. Other legacy encodings cannot be told apart. */
+  private decode({ name, bytes }: { name: string; bytes: Buffer }): string {
+    const { text, undecodableAt } = decodeText(bytes);
+    if (undecodableAt === undefined) return text;
+    if (/[\x80-\xff]{4}/.test(bytes.toString('latin1')))
+      throw new TowlineError('usage', `${name} is in a legacy encoding`, { cure: 'Save it as UTF-8.' });
+    this.caller.warn(`${name} is not Unicode, and was read as Windows-1252.`);
+    return decodeLeniently(bytes);
   }
 
   private find(media: string, ending: string): string | undefined {

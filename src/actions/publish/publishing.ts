@@ -16,7 +16,7 @@ import { isSameVersion } from '../../engine/transfer/request.js';
 import { TowlineError } from '../../errors/error.js';
 import { hashOf } from '../../podcast/assets.js';
 import { assetsOf, podcastFolder, statusOf, type Episode } from '../../podcast/catalogue.js';
-import { addEpisode } from '../../podcast/changes.js';
+import { addEpisode, placeFor } from '../../podcast/changes.js';
 import { MEDIA_ENDINGS, mediaTypeOf } from '../../podcast/media-types.js';
 import type { Podcast } from '../../podcast/podcast.js';
 import { Publisher, type PublisherTools } from '../../podcast/publisher.js';
@@ -67,7 +67,10 @@ export class Publishing {
     const entry = site && (await this.tools.job.stat({ site, path: origin.path }));
     return (
       entry &&
-      this.take({ place: { site, path: origin.path }, relative: origin.name, entry }, () => origin.step)
+      this.take(
+        { place: { site, path: origin.path }, relative: origin.name, entry, pinned: true },
+        () => origin.step,
+      )
     );
   }
 
@@ -163,6 +166,10 @@ export class Publishing {
       { file, path: source.path, companions: await this.companionsOf(file), step },
       job.caller,
     );
+    const { known } = placeFor(this.podcast, this.publisher.catalogue.read(), prepared);
+    // A rule that goes through a whole folder each night must not undo a removal.
+    if (known?.removed && known.media?.file === prepared.media.file && !file.pinned)
+      return { outcome: 'kept', reason: 'its episode was removed', bytes: 0 };
     const sent = await shelf.send(prepared.media, {
       source,
       entry,

@@ -3,6 +3,7 @@ import { messageOf, TowlineError } from '../../errors/error.js';
 import { fromSystem, systemCode } from '../../errors/system.js';
 import type { Details } from '../../podcast/catalogue.js';
 import type { Chapter } from './chapters.js';
+import { readMp4 } from './mp4.js';
 
 export interface Tags {
   readonly details: Details;
@@ -27,28 +28,31 @@ export async function readTags(path: string, name: string): Promise<Tags> {
       retryable: false,
       cure: 'Check that it plays, and that its ending fits its format.',
     });
-  const metadata = await parseFile(path, { duration: true, includeChapters: true })
-    // Not all chapter tracks can be read.
-    .catch(() => parseFile(path, { duration: true }))
-    .catch((error: unknown) =>
+  const isMp4 = /\.(m4[abv]|mp4|mov)$/i.test(path);
+  const metadata = await parseFile(path, { duration: true, includeChapters: !isMp4 }).catch(
+    (error: unknown) =>
       Promise.reject(systemCode(error) ? fromSystem(error, `read ${name}`) : refusal(messageOf(error))),
-    );
+  );
   const { common, format } = metadata;
-  if (!format.duration && !format.hasVideo) throw refusal('there is no sound in it');
+  const mp4 = isMp4 ? await readMp4(path) : {};
+  const duration = format.duration ?? mp4.duration;
+  if (!duration && !format.hasVideo) throw refusal('there is no sound in it');
   return {
     details: {
       title: common.title?.trim() || undefined,
       description: descriptionIn(metadata),
       author: common.artist?.trim() || undefined,
-      duration: format.duration ? Math.max(1, Math.round(format.duration)) : undefined,
+      duration: duration ? Math.max(1, Math.round(duration)) : undefined,
       season: common.tvSeason ?? common.disk.no ?? undefined,
       number: common.tvEpisode ?? common.track.no ?? undefined,
     },
     picture: selectCover(common.picture)?.data,
-    chapters: (format.chapters ?? []).map(({ title, start, timeScale, url }) => ({
-      startTime: start / (timeScale || 1),
-      title,
-      url: url?.url,
-    })),
+    chapters:
+      mp4.chapters ??
+      (format.chapters ?? []).map(({ title, start, timeScale, url }) => ({
+        startTime: start / (timeScale || 1),
+        title,
+        url: url?.url,
+      })),
   };
 }

@@ -104,9 +104,12 @@ export class EpisodeBook {
         this.watched,
         passed.map(({ key, marks }) => [key, versionOf(marks)]),
       );
-    const changes = this.missing(listed, dueBy).map((seen) => {
+    const changes: { path: string; run: string | null; change: Partial<Seen> }[] = this.missing(
+      listed,
+      dueBy,
+    ).map((seen) => {
       job.caller.warn(`${remembered(seen).name ?? 'An episode'} failed, and is no longer in its feed.`);
-      return { path: seen.path, run: seen.run, change: { retry_at: null } as Partial<Seen> };
+      return { path: seen.path, run: seen.run, change: { retry_at: null } };
     });
     for (const each of listed) {
       const { seen, marks, key } = each;
