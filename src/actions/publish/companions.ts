@@ -60,6 +60,7 @@ export class Companions {
     return new Companions(
       new Shelf(folder, job, dataFolder),
       new Map(files.map((entry) => [foldCase(entry.name), entry])),
+      job.caller,
     );
   }
 
