@@ -51,7 +51,7 @@ export default defineConfig(
     rules: { eqeqeq: 'error', 'prefer-const': ['error', { destructuring: 'all' }] },
   },
   {
-    files: ['src/**/*.ts'],
+    files: ['src/**/*.ts', 'web/**/*.{ts,tsx}'],
     extends: [typescript.configs.strictTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
     rules: {

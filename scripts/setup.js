@@ -24,7 +24,9 @@ function needsInstall() {
 }
 
 function needsBuild() {
-  const sources = readdirSync('src', { recursive: true }).map((name) => join('src', name));
+  const sources = ['src', 'web'].flatMap((folder) =>
+    readdirSync(folder, { recursive: true }).map((name) => join(folder, name)),
+  );
   return [...sources, 'src', 'tsconfig.json'].some((path) => changedAt(path) > changedAt(BUILT));
 }
 
@@ -43,6 +45,7 @@ if (process.argv.includes('--rebuild') || needsBuild()) {
   console.error('Building…');
   rmSync('dist', { recursive: true, force: true });
   run(process.execPath, [COMPILER]);
+  run(process.execPath, ['scripts/build-web.js']);
   chmodSync('dist/cli/main.js', 0o755);
   writeFileSync(BUILT, '');
 }

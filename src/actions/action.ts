@@ -41,6 +41,8 @@ export interface StepContext {
   /** What a trigger saw change in a folder, if nothing else there can have. */
   readonly changes?: { readonly folder: string; readonly paths: readonly string[] };
   readonly syncBases: BaseStore;
+  /** A person wants the files sent even if the destination seems to have them. */
+  readonly insists?: boolean;
   /** Whether a person has allowed the deletions of this name. */
   readonly approves: (deletions: string) => boolean;
   /** Notes the step's inputs, with templates filled in, for the run's history. */
@@ -53,6 +55,8 @@ export interface StepContext {
 export interface Action<Options = unknown> extends ActionWord<Options> {
   /** Whether it works on files of its own choosing, rather than on those that come to it. */
   findsFiles(options: Options): boolean;
+  /** Whether it can be run for one of its files alone, to send that again. */
+  sendsSingly?(options: Options): boolean;
   /** Resolves with the files to hand on. */
   run(options: Options, context: StepContext): Promise<FlowFile[]>;
 }

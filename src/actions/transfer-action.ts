@@ -59,6 +59,7 @@ export function transferAction({ needsTo, move, handsOnCopies, ...word }: Kind):
     ...word,
     findsFiles: ({ from }) => from !== undefined,
     run: transferFiles,
+    sendsSingly: ({ to }) => to !== undefined && !move,
     schema: (setting) => {
       const to = setting.location('target');
       const as = either({

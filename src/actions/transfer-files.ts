@@ -171,7 +171,8 @@ class FileTransfers {
     const { verify, mode, move, text } = this.options;
     const overwrite =
       file.episode && this.options.overwrite === 'changed' ? SPARE_OTHER_EPISODES : this.options.overwrite;
-    const { place: source, entry, pinned, changed, consumed } = file;
+    const { place: source, entry, pinned, consumed } = file;
+    const changed = this.context.insists === true || file.changed;
     const { target, relative } = this.destination(file, folder);
     notes.target = target;
     this.claim(target, file);

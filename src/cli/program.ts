@@ -1,8 +1,8 @@
-import { createRequire } from 'node:module';
 import { Command, CommanderError, Option } from 'commander';
 import { COMPARISONS, CONFLICT_RULES, SYNC_MODES } from '../engine/sync/sides.js';
 import { classified, TowlineError } from '../errors/error.js';
 import { Home } from '../service/home.js';
+import { VERSION } from '../text/version.js';
 import { EXIT, type CommandContext, type CommonFlags, type Declare, type Handler } from './command.js';
 import { declarePodcastCommands } from './podcast-commands.js';
 import { Terminal } from './terminal.js';
@@ -42,10 +42,9 @@ function withComparisonFlags(command: Command): Command {
 export function buildProgram(
   perform: (load: () => Promise<Handler>, command: Command) => Promise<void>,
 ): Command {
-  const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
   const program = new Command('towline')
     .description('Moves files by rule over FTP, FTPS, SFTP and HTTP.')
-    .version(version)
+    .version(VERSION)
     .option('-f, --file <file>', 'the rule file (default: rules.yaml)')
     .option('--data <folder>', 'the data folder (default: .towline beside the rule file)')
     .option('--json', 'one JSON document on standard output')
@@ -66,10 +65,23 @@ export function buildProgram(
     'Report every mistake in the rule file',
     async () => (await import('./commands/check.js')).check,
   ).option('--connect', 'also log in to each site');
-  add('serve', 'Run the rules', async () => (await import('./commands/serve.js')).serve)
+  add(
+    'serve',
+    'Run the rules, the dashboard and the API',
+    async () => (await import('./commands/serve.js')).serve,
+  )
     .option('--host <address>', 'where to listen', '127.0.0.1')
     .option('--port <number>', 'the port; 0 picks a free one', '8021')
-    .option('--drain <duration>', 'how long runs may take to finish when the server is stopped', '30s');
+    .option('--drain <duration>', 'how long runs may take to finish when the server is stopped', '30s')
+    .option('--url <address>', 'where its users reach it, such as https://example.com/towline behind a proxy')
+    .option('--allow-host <name>', 'another host name to answer to; may be repeated', collect)
+    .option('--tls-cert <file>', 'serve HTTPS with this PEM certificate')
+    .option('--tls-key <file>', 'its key, unless that is in the same file');
+
+  add('token', "Print the API's token", async () => (await import('./commands/token.js')).token)
+    .option('--read-only', 'the one that can change nothing')
+    .option('--link', 'as a link that signs in to the dashboard, for an hour')
+    .option('--renew', 'replace both tokens, from the next start of the server');
   add(
     'run <rule>',
     'Run one rule now and wait; a rule that watches takes what is pending',
@@ -90,6 +102,7 @@ export function buildProgram(
     .option('--reject', 'cancel this run, which a guard is holding')
     .option('--rule <name>', 'only runs of this rule')
     .option('--status <status>', 'only runs with this status')
+    .option('--search <name>', 'only runs with a file whose name holds this')
     .option('--limit <number>', 'how many to list (default: 50, and all with --json)');
   withSiteFlags(add('ls <location>', 'List a folder', async () => (await import('./commands/ls.js')).ls));
   withFilterFlags(

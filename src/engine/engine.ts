@@ -100,6 +100,11 @@ export class Engine {
     this.overall.configure(bandwidth);
   }
 
+  /** The limit on all transfers together at this moment, in bytes a second. */
+  get speedLimit(): number {
+    return this.overall.limit;
+  }
+
   job(claim: Claim, caller: Caller): Job {
     const access = new Access(this.broker, claim, caller);
     const makeFolder = (folder: Place): Promise<void> => this.folders.ensure(access, folder);
@@ -201,12 +206,18 @@ export class Engine {
 
   private transfer(
     request: TransferRequest,
-    { owner, priority }: Claim,
+    { owner, priority, run }: Claim,
     access: Access,
     record?: Recorder,
   ): Promise<TransferResult> {
     const { source, target, entry } = request;
-    const about = { owner, source: describePlace(source), target: describePlace(target), size: entry.size };
+    const about = {
+      owner,
+      run,
+      source: describePlace(source),
+      target: describePlace(target),
+      size: entry.size,
+    };
     return this.queue.track(about, priority, access.caller.signal, async (transfer) => {
       const held = new Map([[placeKey(target), this.hold(placeKey(target))]]);
       const reserve = (place: Place): boolean => {

@@ -1,4 +1,4 @@
-import { TowlineError } from '../errors/error.js';
+import { classified, hasCode, TowlineError } from '../errors/error.js';
 import { unlessAborted, withChildSignal } from '../time/abort.js';
 
 const SPEED_WINDOW_MS = 3000;
@@ -56,6 +56,7 @@ export class Transfer {
     readonly id: number,
     readonly about: {
       readonly owner: string;
+      readonly run?: string;
       readonly source: string;
       readonly target: string;
       readonly size?: number;
@@ -120,6 +121,13 @@ export class Transfer {
   }
 }
 
+export interface FinishedTransfer extends Pick<Transfer, 'id' | 'about' | 'bytes'> {
+  readonly state: 'done' | 'failed' | 'canceled';
+  readonly error?: TowlineError;
+}
+
+const MOST_FINISHED = 200;
+
 /** The files that are waiting or under way, and the sum of all that is planned. */
 export class Queue {
   private readonly live = new Map<number, Transfer>();
@@ -127,9 +135,26 @@ export class Queue {
   private readonly sums = { plans: 0, files: 0, bytes: 0, doneFiles: 0, doneBytes: 0 };
   private lastId = 0;
   private paused = false;
+  /** The latest that sent something or failed, oldest first. */
+  readonly finished: FinishedTransfer[] = [];
 
   get transfers(): Transfer[] {
     return [...this.live.values()];
+  }
+
+  get isPaused(): boolean {
+    return this.paused;
+  }
+
+  find(id: number): Transfer | undefined {
+    return this.live.get(id);
+  }
+
+  /** Puts a transfer before or behind all others that wait for a connection. */
+  move(transfer: Transfer, to: 'front' | 'back'): void {
+    const step = to === 'front' ? 1 : -1;
+    transfer.priority =
+      step * (this.transfers.reduce((most, { priority }) => Math.max(most, step * priority), -Infinity) + 1);
   }
 
   get progress(): Progress & { readonly files: number; readonly doneFiles: number } {
@@ -172,12 +197,22 @@ export class Queue {
       this.live.set(transfer.id, transfer);
       if (this.paused) transfer.pause();
       try {
-        return await work(transfer);
+        const result = await work(transfer);
+        if (transfer.bytes > 0 || about.size === 0) this.remember(transfer);
+        return result;
+      } catch (error) {
+        this.remember(transfer, classified(error));
+        throw error;
       } finally {
         this.live.delete(transfer.id);
         this.sums.doneFiles++;
         this.sums.doneBytes += about.size ?? transfer.bytes;
       }
     });
+  }
+
+  private remember({ id, about, bytes }: Transfer, error?: TowlineError): void {
+    const state = !error ? 'done' : hasCode(error, 'canceled', 'interrupted') ? 'canceled' : 'failed';
+    if (this.finished.push({ id, about, bytes, state, error }) > MOST_FINISHED) this.finished.shift();
   }
 }

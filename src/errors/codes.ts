@@ -183,6 +183,23 @@ export const ERROR_KINDS = {
     meaning: 'The data folder is in use, damaged or not writable.',
     cure: 'Check the folder, or name another with --data.',
   },
+  unauthorized: {
+    meaning: 'A request came without a valid token.',
+    cure: 'Send "Authorization: Bearer TOKEN", or open the link that `towline token --link` prints.',
+  },
+  forbidden: {
+    meaning: 'The token may only read, or the request came from another site or by an unknown name.',
+    cure: 'Use the full token. Behind a proxy, give `towline serve` its public address with --url.',
+  },
+  'too-many-requests': {
+    meaning: 'Too many sign-ins have failed, or a webhook is called too often.',
+    cure: 'Wait a minute.',
+    retry: true,
+  },
+  conflict: {
+    meaning: 'Things are no longer as the request took them to be.',
+    cure: 'Look again, and then decide.',
+  },
   usage: { meaning: 'The command or the rule file is wrong.', cure: 'See `towline --help`.' },
   internal: { meaning: 'A fault in Towline itself.', cure: 'Please report it, with the log of the run.' },
 } as const satisfies Record<string, ErrorKind>;

@@ -20,6 +20,10 @@ export class Secrets {
     this.values = [...this.values, secret].sort((a, b) => b.length - a.length);
   }
 
+  get known(): readonly string[] {
+    return this.values;
+  }
+
   mask(text: string): string {
     const masked = this.values.reduce((result, secret) => result.replaceAll(secret, MASK), text);
     return masked.includes('://') ? maskUrls(masked) : masked;

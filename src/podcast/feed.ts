@@ -36,3 +36,4 @@ export interface Feed {
 }
 
 export const LARGEST_FEED = 32 * 1024 * 1024;
+export const LARGEST_OPML = 8 * 1024 * 1024;

@@ -7,8 +7,6 @@ import { attribute, children, type XmlElement, type XmlNode } from './xml/nodes.
 import { oneLine, withoutControls } from './xml/text.js';
 import { tidyXml } from './xml/tidy.js';
 
-export const LARGEST_OPML = 8 * 1024 * 1024;
-
 function outlinesIn(node: XmlNode): XmlNode[] {
   return children(node, 'outline').flatMap((outline) => [outline, ...outlinesIn(outline)]);
 }

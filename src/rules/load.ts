@@ -11,14 +11,14 @@ import { keyed, readField } from './fields.js';
 import { mistake, type Problem } from './mistake.js';
 import { readPodcasts } from './podcast-schema.js';
 import { RuleReader } from './rule-reader.js';
-import { engineSchema, FILE_KEYS } from './rule-schema.js';
+import { engineSchema, FILE_KEYS, historyField } from './rule-schema.js';
 import type { Rule, RuleSet } from './rule.js';
 import { SiteBook } from './site-book.js';
 import { siteSchema } from './site-schema.js';
 import { isRecord, Source, type Value } from './source.js';
 import { Setting, type Vocabulary } from './vocabulary.js';
 
-const LARGEST_FILE = 4 * 1024 * 1024;
+export const LARGEST_FILE = 4 * 1024 * 1024;
 
 export interface LoadOptions {
   /** Without one, only the sites and the engine's limits are read. */
@@ -112,7 +112,17 @@ export function parseRules(
         });
     return source.problems;
   };
-  return { ruleSet: { rules, sites, podcasts, limits }, problems, review };
+  return {
+    ruleSet: {
+      rules,
+      sites,
+      podcasts,
+      limits,
+      history: historyField.safeParse(top.history).data ?? Infinity,
+    },
+    problems,
+    review,
+  };
 }
 
 export async function loadRules(file: string, options: LoadOptions): Promise<Loaded> {

@@ -1,5 +1,5 @@
 import { ENGINE_DEFAULTS } from '../engine/engine.js';
-import { anything, choice, flag, integer, keyed, scalar, text, timerDuration } from './fields.js';
+import { anything, choice, duration, flag, integer, keyed, scalar, text, timerDuration } from './fields.js';
 import { mistake } from './mistake.js';
 import { OVERLAPS, RUN_RETRY } from './rule.js';
 import { bandwidthField, retryField } from './shared-fields.js';
@@ -28,8 +28,11 @@ export const engineSchema = keyed({
     .describe('A speed limit for all sites together, or limits by time of day.'),
 });
 
+export const historyField = duration(1000).prefault('30d');
+
 export const FILE_KEYS = {
   version: version.optional().describe('The version of this format.'),
+  history: historyField.describe('How long finished runs are kept.'),
   engine: anything.optional().describe('Limits for all sites together.'),
   sites: anything.optional().describe('Servers, by name.'),
   podcasts: anything.optional().describe('Podcasts to publish, by name.'),

@@ -50,4 +50,6 @@ export interface RuleSet {
   readonly sites: SiteBook;
   readonly podcasts: ReadonlyMap<string, Podcast>;
   readonly limits: EngineLimits;
+  /** How long finished runs are kept. */
+  readonly history: number;
 }

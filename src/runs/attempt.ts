@@ -1,7 +1,7 @@
 import type { FileReport } from '../actions/action.js';
-import { placeKey } from '../engine/place.js';
+import { describePlace, placeKey } from '../engine/place.js';
 import { Held } from '../engine/sync/guards.js';
-import { classified, hasCode, TowlineError, type Failure } from '../errors/error.js';
+import { classified, type Failure, hasCode, TowlineError } from '../errors/error.js';
 import { RUN_RETRY, type Step } from '../rules/rule.js';
 import type { Condition, Scope } from '../rules/template.js';
 import { withFile, withFiles, type FlowFile } from '../rules/variables.js';
@@ -14,7 +14,11 @@ import { isWorkFile, performStep, withTimeLimit, type RunContext, type StepPlan 
 const HELD_RECHECK_MS = 5 * 60_000;
 
 export type Outcome =
-  | { readonly status: 'succeeded' | 'skipped' | 'canceled'; readonly note?: string }
+  | {
+      readonly status: 'succeeded' | 'skipped' | 'canceled';
+      readonly note?: string;
+      readonly forGood?: boolean;
+    }
   | { readonly status: 'failed'; readonly error: Failure }
   | { readonly status: 'waiting'; readonly error: Failure; readonly due: number; readonly held?: string }
   | { readonly status: 'interrupted' };
@@ -42,7 +46,9 @@ export class Attempt {
     } catch (thrown) {
       const error = classified(signal.aborted ? signal.reason : thrown);
       if (error.code === 'interrupted') return { status: 'interrupted' };
-      if (error.code === 'canceled') return { status: 'canceled', note: error.message };
+      // If the run itself was not told to stop, a person has canceled one of its transfers.
+      if (error.code === 'canceled')
+        return { status: 'canceled', note: error.message, forGood: !signal.aborted };
       if (error.code === 'data-folder') throw error;
       return { status: 'failed', error: this.run.secrets.maskFailure(error) };
     }
@@ -119,7 +125,8 @@ export class Attempt {
   /** Resolves with an outcome only if the run has to wait. */
   private async performList(list: Position['list'], signal: AbortSignal): Promise<Outcome | undefined> {
     const { rule, event, log, secrets } = this.run;
-    const steps = list === 'do' ? rule.steps : rule.onFailure;
+    const only = event.resend?.step;
+    const steps = list === 'do' ? rule.steps.filter(({ id }) => id === (only ?? id)) : rule.onFailure;
     for (let step; this.position.list === list && (step = steps[this.position.next]);) {
       try {
         this.failedFiles = [];
@@ -185,17 +192,26 @@ export class Attempt {
     const files = condition && !aboutFound ? this.admitted(condition) : this.files;
     const scope = this.scope(files ?? []);
     const met = new Set<string>();
+    const wanted = this.position.list === 'do' ? this.run.event.resend?.source : undefined;
+    let reported = 0;
     const plan: StepPlan = {
       step,
       scope,
       files,
-      admits: (file) => !aboutFound || condition.holds(withFile(scope, file)),
+      admits: (file) =>
+        (wanted === undefined || describePlace(file.place) === wanted) &&
+        (!aboutFound || condition.holds(withFile(scope, file))),
       onFile: (report) => {
         if (this.brought.has(placeKey(report.file.place))) met.add(placeKey(report.file.place));
         this.noteFile(report);
+        reported++;
       },
     };
     const { handedOn, foundItsOwn } = await performStep(this.run, plan, signal);
+    if (wanted !== undefined && reported === 0)
+      throw new TowlineError('not-found', `The step no longer finds ${wanted}`, {
+        cure: 'Put the file back, and send it again.',
+      });
     if (!files) return this.files;
     if (foundItsOwn) {
       // A file that the step never came across was only its signal, and has done its job.
@@ -242,10 +258,23 @@ export class Attempt {
 
   private save(withItsFiles = true): Promise<void> {
     const files = withItsFiles ? this.files.map(storedFile) : [];
-    return this.run.ledger.savePosition({ ...this.position, files, holds: [...this.holds] });
+    const position = { ...this.position, files, holds: [...this.holds] };
+    return this.run.ledger.savePosition(position, this.checkpoint(position));
+  }
+
+  /** What a retry could start from. Work files go with their run, so it must need none. */
+  private checkpoint(position: Position): Position | undefined {
+    const { rule, actions, dataFolder } = this.run;
+    if (position.list !== 'do' || position.failures > 0) return undefined;
+    if (!this.files.some(({ place }) => isWorkFile(dataFolder, place))) return position;
+    const needsNone = rule.steps
+      .slice(position.next)
+      .every((step) => actions.find(({ name }) => name === step.action)?.findsFiles(step.options));
+    return needsNone ? { ...position, files: [] } : undefined;
   }
 
   private conclude(status: Ending['status'], signal: AbortSignal): Promise<void> {
+    if (this.run.event.resend) return Promise.resolve();
     const files = [...this.brought.values()];
     return this.run.conclude({ status, holds: this.holds }, files, this.scope(files), signal);
   }

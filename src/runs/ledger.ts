@@ -6,7 +6,7 @@ import type { Position } from './position.js';
 export interface Ledger {
   saveStep(step: StepRecord): Promise<void>;
   saveFile(file: FileRecord, made: StoredFile | undefined): Promise<void>;
-  savePosition(position: Position): Promise<void>;
+  savePosition(position: Position, checkpoint?: Position): Promise<void>;
   delivered(step: string): Promise<Map<string, StoredFile>>;
 }
 
@@ -14,7 +14,8 @@ export function storedLedger({ history, queue }: Store, run: string): Ledger {
   return {
     saveStep: (step) => history.saveStep(run, step),
     saveFile: (file, made) => history.saveFile(run, file, made),
-    savePosition: (position) => queue.savePosition(run, JSON.stringify(position)),
+    savePosition: (position, checkpoint) =>
+      queue.savePosition(run, JSON.stringify(position), checkpoint && JSON.stringify(checkpoint)),
     delivered: (step) => history.delivered(run, step),
   };
 }

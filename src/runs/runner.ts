@@ -14,7 +14,7 @@ import { workFolderOf } from './step.js';
 import { attemptRun, type Workshop } from './workshop.js';
 
 /** An event, as a trigger hands it over. */
-export interface Offer extends Pick<Submission, 'taking' | 'state'> {
+export interface Offer extends Pick<Submission, 'taking' | 'state' | 'repeat' | 'skip'> {
   readonly event: RunEvent;
   /** The one file that the run is for. Runs for different files go in parallel, and for one file in order. */
   readonly file?: string;
@@ -59,12 +59,13 @@ export class Runner {
   /** Resolves once the run is stored. Undefined if the offer was not taken, and should be made again if it still stands. */
   async submit(
     rule: Rule,
-    { event, file, overlap: usual = 'queue', taking, state }: Offer,
+    { event, file, overlap: usual = 'queue', taking, state, repeat, skip }: Offer,
   ): Promise<Submitted | undefined> {
     const overlap = rule.overlap ?? usual;
     const lane = file === undefined ? (overlap === 'parallel' ? null : '') : file;
     // A file must not be lost to `skip`, so it is offered again when the lane is free.
-    const whenBusy = overlap === 'parallel' ? 'queue' : overlap === 'skip' && taking ? 'decline' : overlap;
+    const whenBusy =
+      overlap === 'parallel' || repeat || skip ? 'queue' : overlap === 'skip' && taking ? 'decline' : overlap;
     const { name, version, definition } = rule;
     const submitted = await this.store.queue.submit({
       rule: name,
@@ -75,6 +76,8 @@ export class Runner {
       whenBusy,
       taking,
       state,
+      repeat,
+      skip,
     });
     if (submitted?.behind !== undefined && whenBusy === 'skip') {
       this.workshop.observer.outcome(
@@ -188,9 +191,9 @@ export class Runner {
   private async carryOut(run: ClaimedRun, signal: AbortSignal): Promise<void> {
     const { queue } = this.store;
     const outcome = await this.attempt(run, signal);
-    if (outcome.status === 'interrupted') await queue.postpone(run.id);
+    if (outcome.status === 'interrupted') await queue.postpone(run);
     else if (outcome.status === 'waiting') {
-      await queue.postpone(run.id, outcome);
+      await queue.postpone(run, outcome);
       this.lookAt(outcome.due);
     } else {
       const workFolder = workFolderOf(this.workshop.dataFolder, run.id);
@@ -205,9 +208,12 @@ export class Runner {
     const { store } = this;
     const rule = this.workshop.ruleSet().rules.get(run.rule);
     if (!rule) return { status: 'canceled', note: 'its rule is no longer in the rule file' };
-    if (!rule.enabled && !event.attended) return { status: 'canceled', note: 'its rule has been turned off' };
+    if (!rule.enabled && !event.attended && !event.asked)
+      return { status: 'canceled', note: 'its rule has been turned off' };
     // Whoever mends a rule wants the mended one used. Its steps may differ, so they start again.
     const changed = rule.version !== run.version;
+    if (changed && event.resend?.step)
+      return { status: 'canceled', note: 'its rule has changed, so its step may be another' };
     if (changed) await store.queue.changeVersion(id, rule);
     const position = changed || run.position === null ? undefined : (JSON.parse(run.position) as Position);
     const books = {
@@ -224,7 +230,7 @@ export class Runner {
     while (this.state === 'running') {
       await sleep(LOOK_MS);
       if (
-        await this.store.queue.postpone(run.id).then(
+        await this.store.queue.postpone(run).then(
           () => true,
           () => false,
         )

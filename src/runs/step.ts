@@ -68,8 +68,8 @@ function changesOf({ folder, files = [], deleted }: RunEvent): StepContext['chan
     : { folder, paths: [...files.map(({ relative }) => relative), ...deleted] };
 }
 
-export function jobOf({ engine, rule, log }: RunContext, signal: AbortSignal): Job {
-  return engine.job({ owner: rule.name, priority: rule.priority }, log.caller(signal));
+export function jobOf({ engine, id, rule, log }: RunContext, signal: AbortSignal): Job {
+  return engine.job({ owner: rule.name, priority: rule.priority, run: id }, log.caller(signal));
 }
 
 export function withTimeLimit<T>(
@@ -121,7 +121,7 @@ export async function performStep(
   }
 
   try {
-    const earlier = run.attempt > 1 ? await ledger.delivered(step.id) : [];
+    const earlier = run.attempt > 1 || run.event.retries ? await ledger.delivered(step.id) : [];
     const delivered = new Map([...earlier].map(([source, made]) => [source, restoredFile(made, run.sites)]));
     for (const file of files) {
       const target = delivered.get(describePlace(file.place))?.place;
@@ -139,6 +139,7 @@ export async function performStep(
         delivered,
         changes: step === run.rule.steps[0] ? changesOf(run.event) : undefined,
         syncBases: run.syncBases,
+        insists: run.event.resend !== undefined,
         approves: (deletions) => run.event.force === true || run.approved === deletions,
         get workFolder() {
           if (!dryRun) makePrivateFolder(workFolderOf(dataFolder, run.id));

@@ -10,7 +10,7 @@ import type { FlowFile } from '../rules/variables.js';
 import type { FileRecord, LogEntry, RunDetail, RunEvent } from '../store/records.js';
 import { Attempt, type Ending, type Outcome } from './attempt.js';
 import { PassingLedger, type Ledger } from './ledger.js';
-import { fileRecord, type Position } from './position.js';
+import { fileRecord, type Position, storedFile } from './position.js';
 import { RunLog } from './run-log.js';
 import { isWorkFile, jobOf, type RunContext } from './step.js';
 
@@ -86,7 +86,7 @@ export async function attemptRun(
   const log = new RunLog(secrets, books.saveLog, (entry) => observer.entry(run, entry));
   const ledger: Ledger = {
     saveStep: (step) => books.ledger.saveStep(step),
-    savePosition: (position) => books.ledger.savePosition(position),
+    savePosition: (...positions) => books.ledger.savePosition(...positions),
     delivered: (step) => books.ledger.delivered(step),
     saveFile: (file, made) => {
       observer.file(run, file);
@@ -100,7 +100,7 @@ export async function attemptRun(
   const report = async (file: FileReport): Promise<void> => {
     await Promise.all([
       file.made && !dryRun && onMade(file.made.place),
-      ledger.saveFile(fileRecord('after', file, secrets), undefined),
+      ledger.saveFile(fileRecord('after', file, secrets), file.made && storedFile(file.made)),
     ]);
   };
   const context: RunContext = {
@@ -153,6 +153,7 @@ export async function dryRun(
     finished: new Date().toISOString(),
     retry_at: null,
     needs_approval: false,
+    repeats: null,
     file_count: sent.length,
     bytes: sent.reduce((sum, { size }) => sum + (size ?? 0), 0),
     error: 'error' in outcome ? outcome.error : null,

@@ -1,18 +1,86 @@
-import { fastify, type FastifyInstance } from 'fastify';
+import cookies from '@fastify/cookie';
+import helmet from '@fastify/helmet';
+import rateLimit from '@fastify/rate-limit';
+import { fastify, type FastifyInstance, type FastifyServerOptions } from 'fastify';
+import { serializerCompiler, validatorCompiler, type ZodTypeProvider } from 'fastify-type-provider-zod';
 import { TowlineError } from '../errors/error.js';
 import { fromSystem, systemCode } from '../errors/system.js';
 import type { Service } from '../service/service.js';
+import type { Tokens } from '../store/tokens.js';
+import { addApi, describeApi } from './api/api.js';
+import { Credentials } from './credentials.js';
+import { answerErrors } from './error-answers.js';
+import { FrontDoor, type Names } from './front-door.js';
 import { hostPodcasts } from './hosted-podcasts.js';
+import { serveMetrics } from './metrics.js';
+import { servePages } from './pages.js';
+import { addSignIn } from './sign-in.js';
 
-export function buildApp(service: Service): FastifyInstance {
-  const app = fastify({ forceCloseConnections: true });
+export interface ServerSettings extends Names {
+  readonly tokens: Tokens;
+  readonly tls?: { readonly cert: Buffer; readonly key: Buffer };
+}
+
+export async function buildApp(
+  service: Service,
+  { tokens, tls, ...names }: ServerSettings,
+): Promise<FastifyInstance> {
+  const door = new FrontDoor(names, service);
+  const options: FastifyServerOptions = {
+    forceCloseConnections: true,
+    routerOptions: { maxParamLength: 1000 },
+    rewriteUrl: ({ url = '/' }) => door.withoutPrefix(url),
+    // So that one stranger's failed sign-ins do not lock out all who come through the proxy.
+    trustProxy: names.publicUrl !== undefined && 'loopback',
+    ...(tls && { https: tls }),
+  };
+  const app = fastify(options).withTypeProvider<ZodTypeProvider>();
+  app.setValidatorCompiler(validatorCompiler).setSerializerCompiler(serializerCompiler);
+  answerErrors(app, service);
+  await app.register(helmet, {
+    contentSecurityPolicy: {
+      useDefaults: false,
+      directives: { defaultSrc: ["'none'"], frameAncestors: ["'none'"] },
+    },
+    // These two would bind other programs on the same host name, which is for its owner to decide.
+    strictTransportSecurity: false,
+    originAgentCluster: false,
+  });
+  await app.register(cookies);
+  await app.register(rateLimit, { global: false });
+  await describeApi(app);
+  app.addHook('onRequest', (request, _reply, done) => {
+    door.checkHost(request);
+    done();
+  });
+
   // Open to anyone, so it gives counts and no names. It is 200 while degraded: a restart would mend nothing.
-  app.get('/healthz', () => service.health);
-  hostPodcasts(
-    app,
-    service,
-    ({ protocol, host }) => `${protocol}://${/^[\w.:[\]-]+$/.test(host) ? host : 'localhost'}`,
+  app.get(
+    '/healthz',
+    { schema: { summary: 'Whether all is well', tags: ['server'], security: [] } },
+    () => service.health,
   );
+  if (names.publicUrl)
+    app.get('/add-slash', { schema: { hide: true } }, (_request, reply) =>
+      reply.redirect(`${names.publicUrl}/`),
+    );
+  hostPodcasts(app, service, (request) => door.addressOf(request));
+  servePages(app);
+  const guard = addSignIn(app, new Credentials(tokens), door, service.home.dataFolder);
+  await app.register(async (guarded) => {
+    guarded.addHook('onRequest', async (request, reply) => {
+      void reply.header('cache-control', 'no-store');
+      await guard(request);
+    });
+    serveMetrics(guarded, service);
+    await guarded.register(
+      (api, _options, done) => {
+        addApi(api.withTypeProvider(), service, door, tokens.key);
+        done();
+      },
+      { prefix: '/api/v1' },
+    );
+  });
   return app;
 }
 

@@ -27,6 +27,7 @@ const HEADERS = {
     "default-src 'none'; style-src 'unsafe-inline'; img-src *; media-src *; sandbox allow-same-origin allow-downloads",
   'x-content-type-options': 'nosniff',
   'access-control-allow-origin': '*',
+  'cross-origin-resource-policy': 'cross-origin',
 };
 
 async function render(podcast: Podcast, dataFolder: string, key: string): Promise<Served> {
@@ -89,12 +90,13 @@ export function hostPodcasts(
     return fresh;
   }
 
-  app.get<{ Params: { name: string } }>('/podcasts/:name', (request, reply) =>
+  app.get<{ Params: { name: string } }>('/podcasts/:name', { schema: { hide: true } }, (request, reply) =>
     reply.redirect(`./${encodeURIComponent(request.params.name)}/`, 301),
   );
   app.route<{ Params: { name: string; '*': string } }>({
     method: ['GET', 'HEAD'],
     url: '/podcasts/:name/*',
+    schema: { hide: true },
     async handler(request, reply) {
       const { name, '*': file } = request.params;
       const podcast = service.ruleSet.podcasts.get(name);

@@ -23,7 +23,9 @@ export async function sendFile(
     dotfiles: 'allow',
     ...(immutable && { immutable, maxAge: '365d' }),
   });
-  void reply.code(statusCode).headers(headers);
+  void reply
+    .code(statusCode)
+    .headers({ ...headers, ...(!immutable && { 'Cache-Control': 'private, no-cache' }) });
   if (type !== undefined && statusCode < 300)
     void reply.type(type.startsWith('text/') ? `${type}; charset=utf-8` : type);
   return reply.send(stream);

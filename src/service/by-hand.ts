@@ -9,6 +9,7 @@ import { onAbort } from '../time/abort.js';
 import { awaitedLater, inParallel } from '../time/turns.js';
 import type { TriggerContext, TriggerMemory } from '../triggers/trigger.js';
 import type { Home } from './home.js';
+import { sweep } from './sweep.js';
 import { triggersOf, workshopFor } from './workshop.js';
 
 export interface HandRun {
@@ -28,8 +29,8 @@ export interface HandResult<Run> {
 }
 
 /** Offers what the rule's triggers have waiting, or else one plain run. */
-async function offerAll(
-  { home, ruleSet, rule, caller, force }: HandRun,
+export async function offerAll(
+  { home, ruleSet, rule, caller, force }: Omit<HandRun, 'observer'>,
   memory: TriggerMemory,
   isDry: boolean,
   take: TriggerContext['offer'],
@@ -102,8 +103,8 @@ export async function runByHand(request: HandRun): Promise<HandResult<RunSummary
   await runner.idle();
   forget();
   await runner.stop(0);
-  await home.engine.sweep((id) => ruleSet.sites.byId(id), caller);
   const runs = await Promise.all(ids.map((id) => store.history.summary(id)));
+  await sweep(home, store, ruleSet, caller);
   return { runs: runs.flatMap((run) => run ?? []), error };
 }
 

@@ -35,9 +35,20 @@ export class LiveTriggers {
     return [...this.live.values()].filter(({ health }) => health.some(({ state }) => state !== 'ok')).length;
   }
 
+  /** Of a rule's triggers, in their order. None while the rule is off or paused. */
+  standings(rule: string): { health?: Health; next?: number }[] {
+    const live = this.live.get(rule);
+    return (
+      live?.running.map((trigger, index) => {
+        const next = trigger.nextTime?.() ?? Infinity;
+        return { health: live.health[index], next: next < Infinity ? next : undefined };
+      }) ?? []
+    );
+  }
+
   /** Restarts only the triggers whose rule, or what it refers to, changed. All that they know is in the store. */
-  async apply({ rules: all, sites, podcasts }: RuleSet): Promise<void> {
-    const rules = [...all.values()].filter(({ enabled }) => enabled);
+  async apply({ rules: all, sites, podcasts }: RuleSet, paused: ReadonlySet<string>): Promise<void> {
+    const rules = [...all.values()].filter(({ name, enabled }) => enabled && !paused.has(name));
     const surroundings = JSON.stringify([sites.all, [...podcasts.values()].map(({ url }) => url)]);
     const keys = new Map(
       rules.map((rule) => [rule.name, `${rule.version} ${rule.triggerKey} ${surroundings}`]),

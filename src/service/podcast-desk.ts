@@ -1,16 +1,22 @@
+import { createWriteStream } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { randomBytes } from 'node:crypto';
+import { pipeline } from 'node:stream/promises';
 import { Publishing } from '../actions/publish/publishing.js';
-import { localPlace, type Caller } from '../engine/place.js';
+import type { Job } from '../engine/engine.js';
+import { type Caller, type Entry, inside, localPlace, nameFault } from '../engine/place.js';
 import { TowlineError } from '../errors/error.js';
+import { fromSystem } from '../errors/system.js';
 import { findEpisode, newestFirst, statusOf, type Details, type Episode } from '../podcast/catalogue.js';
 import { editEpisode, removeEpisode } from '../podcast/changes.js';
+import { MEDIA_ENDINGS, mediaTypeOf } from '../podcast/media-types.js';
 import type { Podcast } from '../podcast/podcast.js';
 import type { Publisher } from '../podcast/publisher.js';
 import { playable } from '../podcast/write-page.js';
 import { mistake } from '../rules/mistake.js';
 import type { RuleSet } from '../rules/rule.js';
 import { workFolderOf } from '../runs/step.js';
+import { makePrivateFolder } from '../store/folder.js';
 import { suggest } from '../text/suggest.js';
 import type { Home } from './home.js';
 
@@ -35,6 +41,7 @@ export class PodcastDesk {
   private readonly publishing: Publishing;
   private readonly publisher: Publisher;
   private readonly workFolder: string;
+  private readonly job: Job;
 
   constructor(
     { engine, dataFolder }: Home,
@@ -42,7 +49,7 @@ export class PodcastDesk {
     podcast: Podcast,
     private readonly caller: Caller,
   ) {
-    const job = engine.job({ owner: podcast.name, priority: 0 }, caller);
+    const job = (this.job = engine.job({ owner: podcast.name, priority: 0 }, caller));
     this.workFolder = workFolderOf(dataFolder, `scratch-${randomBytes(8).toString('hex')}`);
     this.publishing = new Publishing(podcast, {
       job,
@@ -82,6 +89,50 @@ export class PodcastDesk {
         size: media?.length ?? null,
       };
     });
+  }
+
+  /** Publishes a file as it streams in. One of the same name is another version of that episode, so it takes `replace`. */
+  async upload(
+    name: string,
+    content: AsyncIterable<Buffer>,
+    { replace, fields }: { replace: boolean; fields: Record<string, string> },
+  ): Promise<Episode> {
+    const { publisher, job } = this;
+    const fault =
+      nameFault(name) ??
+      (name.includes('/')
+        ? 'holds a slash'
+        : mediaTypeOf(name)
+          ? undefined
+          : 'is not that of audio or video');
+    if (fault)
+      throw mistake(
+        `The name ${JSON.stringify(name)} ${fault}`,
+        `These endings can be published: ${MEDIA_ENDINGS.join(', ')}.`,
+      );
+    const named = (): Episode | undefined =>
+      publisher.catalogue.read().episodes.find(({ origin }) => origin?.name === name.normalize());
+    const known = named();
+    if (known && !known.removed && !replace)
+      throw new TowlineError('conflict', `"${known.title}" was published from a file of this name`, {
+        cure: 'Rename the file, or say that it is to replace that episode.',
+      });
+    const place = inside(localPlace(this.workFolder), name);
+    try {
+      makePrivateFolder(this.workFolder);
+      await pipeline(content, createWriteStream(place.path)).catch((error: unknown) =>
+        Promise.reject(fromSystem(error, `receive ${name}`)),
+      );
+      await publisher.adopt();
+      await this.publishing.take(
+        { place, relative: name, entry: (await job.stat(place)) as Entry, pinned: true },
+        () => fields,
+      );
+      await publisher.flush();
+    } finally {
+      await rm(this.workFolder, { recursive: true, force: true });
+    }
+    return named() as Episode;
   }
 
   edit(wanted: string, changes: Details): Promise<Episode> {

@@ -1,27 +1,29 @@
-import { readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Logger } from 'pino';
+import type { Caller } from '../engine/place.js';
 import { classified, TowlineError } from '../errors/error.js';
 import { formatProblem } from '../rules/mistake.js';
 import type { RuleSet } from '../rules/rule.js';
+import { parseRate } from '../rules/units.js';
 import { Runner } from '../runs/runner.js';
-import { workFolderOf } from '../runs/step.js';
 import type { RunObserver } from '../runs/workshop.js';
 import { waitForLock, type Unlock } from '../store/file-lock.js';
 import { makePrivateFolder } from '../store/folder.js';
 import type { Store } from '../store/store.js';
 import { count, formatDuration } from '../text/format.js';
 import { sharedController, sleep } from '../time/abort.js';
+import { Turns } from '../time/turns.js';
 import { FeedKeeper } from './feed-keeper.js';
 import { fileStamp, followFile } from './file-changes.js';
 import type { Home } from './home.js';
 import { LiveTriggers } from './live-triggers.js';
 import { loggingObserver } from './server-log.js';
+import { sweep } from './sweep.js';
 import { VOCABULARY } from './vocabulary.js';
 import { workshopFor } from './workshop.js';
 
 const SWEEP_MS = 10 * 60_000;
-const SCRATCH_MS = 6 * 3_600_000;
+const FILING_MS = 2000;
 
 export interface ServiceHealth {
   readonly status: 'ok' | 'degraded';
@@ -32,19 +34,26 @@ export interface ServiceHealth {
 
 /** The running server: triggers, runs, and the reloading of the rule file. */
 export class Service {
-  private readonly runner: Runner;
-  private readonly triggers: LiveTriggers;
-  private readonly feeds: FeedKeeper;
+  readonly runner: Runner;
+  readonly triggers: LiveTriggers;
+  readonly feeds: FeedKeeper;
   private readonly observer: RunObserver;
   private readonly stopping = sharedController();
+  private readonly changes = new Turns();
   private chores: Promise<unknown> = Promise.resolve();
-  private fileIsBroken = false;
+  /** What is wrong with the rule file as it was last saved. */
+  complaints: readonly string[] = [];
+  paused: ReadonlySet<string> = new Set();
+  /** Stands in for the rule file's limit. */
+  bandwidth: string | undefined;
+  /** Counts the changes of rules, pauses and limits. */
+  revision = 0;
 
   private constructor(
     readonly home: Home,
-    private readonly store: Store,
+    readonly store: Store,
     public ruleSet: RuleSet,
-    private readonly log: Logger,
+    readonly log: Logger,
     private readonly unlock: Unlock,
   ) {
     this.observer = loggingObserver(log, home.secrets);
@@ -74,10 +83,11 @@ export class Service {
 
   get health(): ServiceHealth {
     const troubled = this.triggers.troubled;
-    const status = this.fileIsBroken || troubled > 0 || this.feeds.faults.size > 0 ? 'degraded' : 'ok';
+    const isBroken = this.complaints.length > 0;
+    const status = isBroken || troubled > 0 || this.feeds.faults.size > 0 ? 'degraded' : 'ok';
     return {
       status,
-      rule_file: this.fileIsBroken ? 'broken' : 'ok',
+      rule_file: isBroken ? 'broken' : 'ok',
       rules: this.ruleSet.rules.size,
       troubled_rules: troubled,
     };
@@ -89,7 +99,7 @@ export class Service {
     const { signal } = this.stopping;
     const unfinished = await store.queue.adopt();
     if (unfinished.length > 0) this.log.info(`Going on with ${count(unfinished.length, 'unfinished run')}.`);
-    await this.apply(this.ruleSet);
+    await this.changes.run(() => this.apply(this.ruleSet));
     this.runner.start({});
     const guarded = (work: () => Promise<void>) => (): Promise<void> =>
       work().catch((error: unknown) => this.observer.fault(error));
@@ -106,7 +116,14 @@ export class Service {
         signal,
         guarded(() => this.tryFailedAgain()),
       ),
-      this.repeat(guarded(() => this.sweep())),
+      this.repeat(
+        SWEEP_MS,
+        guarded(() => sweep(home, store, this.ruleSet, this.caller())),
+      ),
+      this.repeat(
+        FILING_MS,
+        guarded(() => store.filing.catchUp(signal)),
+      ),
       this.feeds.run(signal),
     ]);
   }
@@ -120,18 +137,59 @@ export class Service {
       );
     const drained = this.runner.stop(drain, impatient);
     await this.chores;
-    await this.triggers.stopAll();
+    await this.changes.run(() => this.triggers.stopAll());
     await drained;
     this.unlock();
   }
 
-  private async apply(ruleSet: RuleSet): Promise<void> {
-    this.ruleSet = ruleSet;
-    this.home.engine.configure(ruleSet.limits);
-    await this.triggers.apply(ruleSet);
+  /** For work outside any run. It ends when the server stops, and what it has to say goes to the log. */
+  caller(about: Record<string, string> = {}): Caller {
+    const log = this.log.child(about);
+    const { secrets } = this.home;
+    return {
+      signal: this.stopping.signal,
+      trace: () => undefined,
+      inform: (line) => log.info(secrets.mask(line)),
+      warn: (line) => log.warn(secrets.mask(line)),
+    };
   }
 
-  private async reload(): Promise<void> {
+  setPaused(rule: string, paused: boolean): Promise<void> {
+    return this.changes.run(async () => {
+      await this.store.controls.setPaused(rule, paused);
+      await this.apply(this.ruleSet);
+      this.runner.lookAt(0);
+      this.log.info({ rule }, paused ? 'The rule is paused.' : 'The rule is resumed.');
+    });
+  }
+
+  /** Without a speed, the rule file's limit applies again. */
+  setBandwidth(speed: string | undefined): Promise<void> {
+    return this.changes.run(async () => {
+      if (speed !== undefined) parseRate(speed);
+      await this.store.controls.setBandwidth(speed?.trim());
+      await this.apply(this.ruleSet);
+    });
+  }
+
+  reload(): Promise<void> {
+    return this.changes.run(() => this.readRules());
+  }
+
+  private async apply(ruleSet: RuleSet): Promise<void> {
+    if (this.stopping.signal.aborted) return;
+    const { controls } = this.store;
+    [this.paused, this.bandwidth] = [await controls.pausedRules(), await controls.bandwidth()];
+    this.ruleSet = ruleSet;
+    this.home.engine.configure({
+      ...ruleSet.limits,
+      ...(this.bandwidth && { bandwidth: [{ limit: parseRate(this.bandwidth) }] }),
+    });
+    await this.triggers.apply(ruleSet, this.paused);
+    this.revision++;
+  }
+
+  private async readRules(): Promise<void> {
     const { home, log } = this;
     let complaints: string[];
     try {
@@ -146,8 +204,9 @@ export class Service {
     } catch (error) {
       complaints = [classified(error).message];
     }
-    this.fileIsBroken = complaints.length > 0;
-    if (this.fileIsBroken)
+    this.complaints = complaints;
+    this.revision++;
+    if (complaints.length > 0)
       log.error(
         { problems: complaints },
         `${home.file} has ${count(complaints.length, 'mistake')}. The last good rules stay active.`,
@@ -162,31 +221,11 @@ export class Service {
     this.runner.lookAt(0);
   }
 
-  private async repeat(chore: () => Promise<void>): Promise<void> {
+  private async repeat(every: number, chore: () => Promise<void>): Promise<void> {
     const { signal } = this.stopping;
     while (!signal.aborted) {
       await chore();
-      await sleep(SWEEP_MS, signal).catch(() => undefined);
+      await sleep(every, signal).catch(() => undefined);
     }
-  }
-
-  /** Clears away what crashes and abandoned transfers have left. */
-  private async sweep(): Promise<void> {
-    const { home, log } = this;
-    for (const id of await readdir(workFolderOf(home.dataFolder, '')).catch(() => [])) {
-      const path = workFolderOf(home.dataFolder, id);
-      // Scratch files belong to no run, and may be in use by a command.
-      const isLeft = id.startsWith('scratch-')
-        ? Date.now() - ((await stat(path).catch(() => undefined))?.ctimeMs ?? 0) > SCRATCH_MS
-        : (await this.store.history.summary(id))?.finished !== null;
-      if (isLeft) await rm(path, { recursive: true, force: true });
-    }
-    const tell = (message: string): void => log.info(home.secrets.mask(message));
-    await home.engine.sweep((id) => this.ruleSet.sites.byId(id), {
-      signal: this.stopping.signal,
-      trace: () => undefined,
-      inform: tell,
-      warn: tell,
-    });
   }
 }

@@ -1,3 +1,4 @@
+import type { Site } from '../engine/place.js';
 import type { Rule, RuleSet } from '../rules/rule.js';
 import type { RunObserver, Workshop } from '../runs/workshop.js';
 import type { RunEvent } from '../store/records.js';
@@ -22,6 +23,12 @@ function startersOf(rule: Rule, event: RunEvent): BoundTrigger[] {
   );
 }
 
+/** The server of an event's files, if the rule file does not have it. */
+export function eventSite(rule: Rule, event: RunEvent, dataFolder: string): Site | undefined {
+  const [own] = startersOf(rule, event);
+  return own?.trigger.siteOf?.(own.options, event, dataFolder);
+}
+
 /** Joins runs to the triggers and actions, which know nothing of each other. */
 export function workshopFor(
   home: Home,
@@ -35,10 +42,7 @@ export function workshopFor(
     actions: VOCABULARY.actions,
     syncBases: home.syncBases,
     triggers: {
-      siteOf({ rule, event }) {
-        const [own] = startersOf(rule, event);
-        return own?.trigger.siteOf?.(own.options, event, dataFolder);
-      },
+      siteOf: ({ rule, event }) => eventSite(rule, event, dataFolder),
       async made(file, job) {
         for (const { trigger, options } of triggersOf(file.rule))
           await trigger.made?.(options, file, { ...memory, job });

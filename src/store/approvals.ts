@@ -5,13 +5,13 @@ import { releaseTaken } from './seen-files.js';
 export class Approvals {
   constructor(private readonly database: Database) {}
 
-  /** Lets a run go on with the deletions that it is waiting on now, and no others. False if it has none. */
-  approve(id: string): Promise<boolean> {
+  /** Lets a run go on with the deletions that it is waiting on now, and no others. False if it has none, or not those of `plan`. */
+  approve(id: string, plan?: string): Promise<boolean> {
     return this.database.write(async (db) => {
       const { numUpdatedRows } = await db
         .updateTable('runs')
         .set((eb) => ({ approved: eb.ref('held'), due_at: 0 }))
-        .where((eb) => eb.and({ id, finished_at: null }))
+        .where((eb) => eb.and({ id, finished_at: null, held: plan }))
         .where('held', '!=', '')
         .executeTakeFirst();
       return numUpdatedRows > 0;

@@ -121,4 +121,46 @@ export const MIGRATIONS: readonly string[] = [
   ) WITHOUT ROWID;
   CREATE INDEX downloads_by_feed ON downloads (rule, feed);
   `,
+  `
+  ALTER TABLE runs ADD COLUMN checkpoint TEXT;
+  ALTER TABLE runs ADD COLUMN repeats TEXT;
+  ALTER TABLE runs ADD COLUMN filed INTEGER NOT NULL DEFAULT 0;
+  ALTER TABLE runs ADD COLUMN open TEXT;
+  CREATE INDEX runs_by_time ON runs (created_at);
+  CREATE INDEX runs_by_status ON runs (status);
+  CREATE INDEX runs_by_rule_status ON runs (rule, status);
+  CREATE INDEX runs_repeating ON runs (repeats) WHERE repeats IS NOT NULL;
+  CREATE INDEX runs_unfiled ON runs (filed) WHERE filed = 0;
+  CREATE INDEX runs_open ON runs (rule, open) WHERE open IS NOT NULL;
+
+  CREATE VIRTUAL TABLE run_names USING fts5 (names, tokenize = 'trigram', content = '', contentless_delete = 1);
+
+  CREATE TABLE hourly_totals (
+    hour INTEGER NOT NULL,
+    rule TEXT NOT NULL,
+    status TEXT NOT NULL,
+    runs INTEGER NOT NULL,
+    files INTEGER NOT NULL,
+    bytes INTEGER NOT NULL,
+    PRIMARY KEY (hour, rule, status)
+  ) WITHOUT ROWID;
+
+  CREATE TABLE rule_totals (
+    rule TEXT NOT NULL,
+    status TEXT NOT NULL,
+    runs INTEGER NOT NULL,
+    files INTEGER NOT NULL,
+    bytes INTEGER NOT NULL,
+    last_at INTEGER NOT NULL,
+    PRIMARY KEY (rule, status)
+  ) WITHOUT ROWID;
+
+  CREATE TABLE run_changes (number INTEGER PRIMARY KEY AUTOINCREMENT, run INTEGER NOT NULL);
+  CREATE TRIGGER run_added AFTER INSERT ON runs
+    BEGIN INSERT INTO run_changes (run) VALUES (new.seq); END;
+  CREATE TRIGGER run_changed AFTER UPDATE OF status ON runs
+    BEGIN INSERT INTO run_changes (run) VALUES (new.seq); END;
+  CREATE TRIGGER run_changes_trimmed AFTER INSERT ON run_changes WHEN new.number % 1000 = 0
+    BEGIN DELETE FROM run_changes WHERE number <= new.number - 50000; END;
+  `,
 ];

@@ -26,6 +26,8 @@ export interface FileInRun {
   readonly episode?: boolean;
   /** The key of the trigger's file that this is a copy of. */
   readonly origin?: string;
+  /** An earlier run's `after` or `failed` has moved it out of the trigger's folder. */
+  readonly setAside?: boolean;
 }
 
 /** A file of a run, with its site by id so that no secret is stored. */
@@ -57,6 +59,12 @@ export interface RunEvent {
   readonly attended?: boolean;
   /** They have allowed any deletions. */
   readonly force?: boolean;
+  /** Someone asked for it and does not wait, so it retries like any other. */
+  readonly asked?: boolean;
+  /** The run whose unfinished work it takes up. */
+  readonly retries?: string;
+  /** Files go again even if the destination seems to have them. It may be for one file of one step. */
+  readonly resend?: { readonly step?: string; readonly source?: string };
   /** The watched folder, as a key into what was seen. */
   readonly folder?: string;
   readonly files?: readonly StoredFile[];
@@ -81,10 +89,22 @@ export interface RunSummary {
   readonly retry_at: string | null;
   /** Whether a guard has stopped it, and an approval would let it go on. */
   readonly needs_approval: boolean;
+  /** The run that this one retries or sends again. */
+  readonly repeats: string | null;
   readonly file_count: number;
   readonly bytes: number;
   readonly error: Failure | null;
 }
+
+export const STEP_STATUSES = [
+  'running',
+  'interrupted',
+  'held',
+  'succeeded',
+  'failed',
+  'skipped',
+  'canceled',
+] as const;
 
 export interface StepRecord {
   /** Such as "do.1" or "on_failure.2". */
@@ -92,15 +112,25 @@ export interface StepRecord {
   readonly attempt: number;
   readonly name: string | null;
   readonly action: string;
-  readonly status: 'running' | 'interrupted' | 'held' | EndStatus;
+  readonly status: (typeof STEP_STATUSES)[number];
   readonly inputs: Readonly<Record<string, string>>;
   readonly started: string;
   readonly finished: string | null;
   readonly error: Failure | null;
 }
 
-export type FileOutcome =
-  'copied' | 'moved' | 'deleted' | 'made' | 'held' | 'unchanged' | 'kept' | 'deferred' | 'failed';
+export const FILE_OUTCOMES = [
+  'copied',
+  'moved',
+  'deleted',
+  'made',
+  'held',
+  'unchanged',
+  'kept',
+  'deferred',
+  'failed',
+] as const;
+export type FileOutcome = (typeof FILE_OUTCOMES)[number];
 
 export interface FileRecord {
   readonly step: string;
@@ -116,7 +146,8 @@ export interface FileRecord {
   readonly error: Failure | null;
 }
 
-export type LogLevel = 'trace' | 'info' | 'warn' | 'error';
+export const LOG_LEVELS = ['trace', 'info', 'warn', 'error'] as const;
+export type LogLevel = (typeof LOG_LEVELS)[number];
 
 export interface LogEntry {
   readonly time: string;

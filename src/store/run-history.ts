@@ -1,67 +1,41 @@
-import { sql, type Selectable } from 'kysely';
+import { sql } from 'kysely';
 import type { Failure } from '../errors/error.js';
 import type { Database } from './database.js';
+import { fileHolds } from './name-search.js';
 import type {
+  FileOutcome,
   FileRecord,
   LogEntry,
   RunDetail,
-  RunStatus,
+  RunEvent,
   RunSummary,
   StepRecord,
   StoredFile,
 } from './records.js';
-import { fromJson, toJson, type Tables } from './tables.js';
+import { iso, isoOrNull, SUMMARY, summaryOf } from './run-summary.js';
+import { fromJson, toJson } from './tables.js';
 
-export interface RunFilter {
-  readonly rule?: string;
-  readonly status?: RunStatus;
+export interface FileFilter {
+  readonly search?: string;
+  readonly outcome?: FileOutcome;
+  /** `next` of the page before. */
+  readonly cursor?: number;
+  /** Negative for all. */
   readonly limit: number;
 }
 
-const SUMMARY = [
-  'id',
-  'rule',
-  'version',
-  'status',
-  'trigger',
-  'cause',
-  'note',
-  'attempt',
-  'due_at',
-  'created_at',
-  'started_at',
-  'finished_at',
-  'files',
-  'bytes',
-  'error',
-  'held',
-] as const;
-const IN_ORDER = sql`rowid`;
-
-const iso = (time: number): string => new Date(time).toISOString();
-const isoOrNull = (time: number | null): string | null => (time === null ? null : iso(time));
-
-function summaryOf(row: Pick<Selectable<Tables['runs']>, (typeof SUMMARY)[number]>): RunSummary {
-  const { id, rule, status, trigger, cause, note, attempt, bytes } = row;
-  return {
-    id,
-    rule,
-    status,
-    trigger,
-    cause,
-    note,
-    attempt,
-    created: iso(row.created_at),
-    started: isoOrNull(row.started_at),
-    finished: isoOrNull(row.finished_at),
-    retry_at:
-      status === 'waiting' && row.due_at > 0 && row.due_at < Number.MAX_SAFE_INTEGER ? iso(row.due_at) : null,
-    needs_approval: Boolean(row.held),
-    file_count: row.files,
-    bytes,
-    error: fromJson<Failure>(row.error),
-  };
+/** What is known of a run besides its summary, steps, files and log. */
+export interface RunFacts {
+  readonly version: string;
+  readonly definition: string;
+  readonly event: RunEvent;
+  /** The name of the deletions that wait for approval. */
+  readonly plan: string | null;
+  readonly isOpen: boolean;
+  readonly repeatedBy: { readonly id: string; readonly isRetry: boolean }[];
 }
+
+const IN_ORDER = sql<number>`rowid`;
 
 /** What runs did: their steps, files and logs. */
 export class RunHistory {
@@ -106,20 +80,6 @@ export class RunHistory {
     );
   }
 
-  /** Newest first. */
-  async list({ limit, ...filter }: RunFilter): Promise<RunSummary[]> {
-    const rows = await this.database.read((db) =>
-      db
-        .selectFrom('runs')
-        .select(SUMMARY)
-        .where((eb) => eb.and(filter))
-        .orderBy('seq', 'desc')
-        .limit(limit)
-        .execute(),
-    );
-    return rows.map(summaryOf);
-  }
-
   async summary(id: string): Promise<RunSummary | undefined> {
     const row = await this.database.read((db) =>
       db.selectFrom('runs').select(SUMMARY).where('id', '=', id).executeTakeFirst(),
@@ -127,17 +87,70 @@ export class RunHistory {
     return row && summaryOf(row);
   }
 
-  detail(id: string): Promise<RunDetail | undefined> {
+  async detail(id: string): Promise<RunDetail | undefined> {
+    const [run, facts] = [await this.summary(id), await this.facts(id)];
+    if (!run || !facts) return undefined;
+    const { files } = await this.files(id, { limit: -1 });
+    return {
+      ...run,
+      steps: await this.steps(id),
+      files,
+      log: await this.log(id),
+      definition: facts.definition,
+    };
+  }
+
+  facts(id: string): Promise<RunFacts | undefined> {
     return this.database.read(async (db) => {
-      const run = await db.selectFrom('runs').select(SUMMARY).where('id', '=', id).executeTakeFirst();
+      const run = await db
+        .selectFrom('runs')
+        .innerJoin('run_events', 'run', 'id')
+        .innerJoin('rule_versions', 'rule_versions.version', 'runs.version')
+        .select(['runs.version', 'text', 'event', 'held', 'open'])
+        .where('id', '=', id)
+        .executeTakeFirst();
       if (!run) return undefined;
-      const steps = await db
-        .selectFrom('run_steps')
-        .selectAll()
-        .where('run', '=', id)
-        .orderBy(IN_ORDER)
+      const repeats = await db
+        .selectFrom('runs')
+        .innerJoin('run_events', 'run', 'id')
+        .select(['id', sql<string | null>`event ->> 'retries'`.as('retries')])
+        .where('repeats', '=', id)
         .execute();
-      const files = await db
+      return {
+        version: run.version,
+        definition: run.text,
+        event: JSON.parse(run.event) as RunEvent,
+        plan: run.held === '' ? null : run.held,
+        isOpen: run.open !== null,
+        repeatedBy: repeats.map((other) => ({ id: other.id, isRetry: other.retries !== null })),
+      };
+    });
+  }
+
+  async steps(run: string): Promise<StepRecord[]> {
+    const rows = await this.database.read((db) =>
+      db.selectFrom('run_steps').selectAll().where('run', '=', run).orderBy(IN_ORDER).execute(),
+    );
+    return rows.map(({ step, attempt, name, action, status, ...row }) => ({
+      step,
+      attempt,
+      name,
+      action,
+      status,
+      inputs: JSON.parse(row.inputs) as StepRecord['inputs'],
+      started: iso(row.started_at),
+      finished: isoOrNull(row.finished_at),
+      error: fromJson<Failure>(row.error),
+    }));
+  }
+
+  /** In the order in which they were dealt with. */
+  async files(
+    run: string,
+    { search = '', outcome, cursor = 0, limit }: FileFilter,
+  ): Promise<{ files: FileRecord[]; next: number | null }> {
+    const rows = await this.database.read((db) =>
+      db
         .selectFrom('run_files')
         .select([
           'step',
@@ -150,38 +163,40 @@ export class RunHistory {
           'bytes',
           'duration',
           'error',
+          IN_ORDER.as('position'),
         ])
-        .where('run', '=', id)
+        .where((eb) => eb.and({ run, outcome }))
+        .where(sql<boolean>`+rowid > ${cursor}`)
+        .$if(search.trim() !== '', (query) => query.where(fileHolds(search.trim())))
         .orderBy(IN_ORDER)
-        .execute();
-      const logs = await db
-        .selectFrom('run_logs')
-        .select('entries')
-        .where('run', '=', id)
-        .orderBy(IN_ORDER)
-        .execute();
-      const rule = await db
-        .selectFrom('rule_versions')
-        .select('text')
-        .where('version', '=', run.version)
-        .executeTakeFirstOrThrow();
-      return {
-        ...summaryOf(run),
-        steps: steps.map(({ step, attempt, name, action, status, ...row }) => ({
-          step,
-          attempt,
-          name,
-          action,
-          status,
-          inputs: JSON.parse(row.inputs) as StepRecord['inputs'],
-          started: iso(row.started_at),
-          finished: isoOrNull(row.finished_at),
-          error: fromJson<Failure>(row.error),
-        })),
-        files: files.map((file) => ({ ...file, error: fromJson<Failure>(file.error) })),
-        log: logs.flatMap(({ entries }) => JSON.parse(entries) as LogEntry[]),
-        definition: rule.text,
-      };
+        .limit(limit < 0 ? limit : limit + 1)
+        .execute(),
+    );
+    const hasMore = limit >= 0 && rows.length > limit;
+    let next: number | null = null;
+    const files = (hasMore ? rows.slice(0, limit) : rows).map(({ position, error, ...file }) => {
+      if (hasMore) next = position;
+      return { ...file, error: fromJson<Failure>(error) };
     });
+    return { files, next };
+  }
+
+  async outcomes(run: string): Promise<Partial<Record<FileOutcome, number>>> {
+    const rows = await this.database.read((db) =>
+      db
+        .selectFrom('run_files')
+        .select(({ fn }) => ['outcome', fn.countAll<number>().as('files')])
+        .where('run', '=', run)
+        .groupBy('outcome')
+        .execute(),
+    );
+    return Object.fromEntries(rows.map(({ outcome, files }) => [outcome, files]));
+  }
+
+  async log(run: string): Promise<LogEntry[]> {
+    const rows = await this.database.read((db) =>
+      db.selectFrom('run_logs').select('entries').where('run', '=', run).orderBy(IN_ORDER).execute(),
+    );
+    return rows.flatMap(({ entries }) => JSON.parse(entries) as LogEntry[]);
   }
 }

@@ -1,9 +1,12 @@
 import { randomInt } from 'node:crypto';
 import type { Failure } from '../errors/error.js';
+import { isPaused, PAUSED_RULES } from './controls.js';
 import type { Database, Db } from './database.js';
 import type { Owners } from './owners.js';
 import type { EndStatus, RunEvent } from './records.js';
-import { isStillOnOffer, markTaken, releaseTaken, type Taking } from './seen-files.js';
+import { successorOf, takeOver, type Repeat } from './run-repeats.js';
+import { NEVER } from './run-summary.js';
+import { giveUpTaken, isStillOnOffer, markTaken, releaseTaken, type Taking } from './seen-files.js';
 import { toJson } from './tables.js';
 import { readState, writeState, type StateChange } from './trigger-state.js';
 
@@ -18,6 +21,9 @@ export interface Submission {
   readonly whenBusy: 'queue' | 'skip' | 'restart' | 'decline';
   readonly taking?: Taking;
   readonly state?: StateChange;
+  readonly repeat?: Repeat;
+  /** Why there is nothing to do. The run is only put on record. */
+  readonly skip?: string;
 }
 
 export interface Submitted {
@@ -52,20 +58,19 @@ export class RunQueue {
 
   /** Stores an event, its run and the trigger's memory of it together. Undefined if nothing was stored. */
   submit(submission: Submission): Promise<Submitted | undefined> {
-    const { rule, version, event, lane, whenBusy, taking, state } = submission;
+    const { rule, version, event, lane, whenBusy, taking, state, repeat } = submission;
     this.owners.enrol();
     return this.database.write(async (db) => {
       if (state && (await readState(db, rule, state.key)) !== state.from) return undefined;
       if (taking && !(await isStillOnOffer(db, taking))) return undefined;
+      if (repeat && (await successorOf(db, repeat))) return undefined;
       const behind = await this.makeWay(db, submission);
       if (behind && whenBusy === 'decline') return undefined;
 
       const now = Date.now();
       const id = now.toString(36) + (this.counter++ % ID_SPACE).toString(36).padStart(5, '0');
-      const skipped =
-        behind &&
-        whenBusy === 'skip' &&
-        ({ status: 'skipped', finished_at: now, note: `run ${behind} was still going` } as const);
+      const note = behind && whenBusy === 'skip' ? `run ${behind} was still going` : submission.skip;
+      const skipped = note && ({ status: 'skipped', finished_at: now, note } as const);
       const { trigger, cause } = event;
       await this.keepVersion(db, submission);
       await db
@@ -92,6 +97,7 @@ export class RunQueue {
         .values({ run: id, event: JSON.stringify(event) })
         .execute();
       if (taking) await markTaken(db, taking, id);
+      if (repeat) await takeOver(db, repeat, id);
       if (state) await writeState(db, rule, state.key, state.to);
       return { id, behind };
     });
@@ -221,13 +227,17 @@ export class RunQueue {
     });
   }
 
-  /** Ends the wait of our runs that are waiting for a retry. */
-  async hurry(): Promise<void> {
+  /** Ends the wait for a retry: of one run, or of all of ours whose rules are not paused. */
+  async hurry(id?: string): Promise<void> {
     await this.database.write((db) =>
       db
         .updateTable('runs')
         .set({ due_at: 0 })
-        .where((eb) => eb.and({ owner: this.owners.self, finished_at: null }))
+        .where((eb) =>
+          id === undefined
+            ? eb.and({ owner: this.owners.self, finished_at: null }).and('rule', 'not in', PAUSED_RULES)
+            : eb('id', '=', id),
+        )
         .execute(),
     );
   }
@@ -267,22 +277,30 @@ export class RunQueue {
       await this.keepVersion(db, rule);
       await db
         .updateTable('runs')
-        .set({ version: rule.version, position: null })
+        .set({ version: rule.version, position: null, checkpoint: null })
         .where('id', '=', id)
         .execute();
       // The changed rule may have another destination.
-      await db.updateTable('run_files').set({ made: null }).where('run', '=', id).execute();
+      await db
+        .updateTable('run_files')
+        .set({ made: null })
+        .where('run', '=', id)
+        .where('step', '!=', 'after')
+        .execute();
     });
   }
 
-  async savePosition(id: string, position: string): Promise<void> {
+  async savePosition(id: string, position: string, checkpoint?: string): Promise<void> {
     await this.database.write((db) =>
-      db.updateTable('runs').set({ position }).where('id', '=', id).execute(),
+      db.updateTable('runs').set({ position, checkpoint }).where('id', '=', id).execute(),
     );
   }
 
   /** Hands a run back: to wait for a retry if there is an error, or else for the next start. */
-  async postpone(id: string, retry?: { due: number; error: Failure; held?: string }): Promise<void> {
+  postpone(
+    { id, rule }: Pick<ClaimedRun, 'id' | 'rule'>,
+    retry?: { due: number; error: Failure; held?: string },
+  ): Promise<void> {
     const change = retry
       ? ({
           status: 'waiting',
@@ -291,16 +309,29 @@ export class RunQueue {
           held: retry.held ?? null,
         } as const)
       : ({ status: 'queued' } as const);
-    await this.database.write(async (db) =>
-      db
+    return this.database.write(async (db) => {
+      const pause = (await isPaused(db, rule)) && { due_at: NEVER };
+      await db
         .updateTable('runs')
-        .set({ ...change, ...(await this.totals(db, id)) })
+        .set({ ...change, ...pause, ...(await this.totals(db, id)) })
         .where((eb) => eb.and({ id, finished_at: null }))
-        .execute(),
-    );
+        .execute();
+      // A request to cancel that came in the last moment must not sit out the wait.
+      await db
+        .updateTable('runs')
+        .set({ due_at: 0 })
+        .where('id', '=', id)
+        .where('cancel_reason', 'is not', null)
+        .execute();
+    });
   }
 
-  finish(id: string, status: EndStatus, details: { error?: Failure; note?: string }): Promise<void> {
+  /** With `forGood`, the files that it still holds are not offered again. */
+  finish(
+    id: string,
+    status: EndStatus,
+    details: { error?: Failure; note?: string; forGood?: boolean },
+  ): Promise<void> {
     return this.database.write(async (db) => {
       const ending = {
         status,
@@ -308,13 +339,14 @@ export class RunQueue {
         error: toJson(details.error),
         note: details.note ?? null,
         position: null,
+        ...((status === 'succeeded' || status === 'skipped') && { checkpoint: null }),
       };
       await db
         .updateTable('runs')
         .set({ ...ending, ...(await this.totals(db, id)) })
         .where('id', '=', id)
         .execute();
-      await releaseTaken(db, id);
+      await (details.forGood ? giveUpTaken : releaseTaken)(db, id);
     });
   }
 
@@ -346,7 +378,7 @@ export class RunQueue {
       .limit(1)
       .executeTakeFirst();
     // Neither a person nor a newer file should sit out an earlier run's backoff, and a held run looks again.
-    if (last && (whenBusy === 'restart' || event.attended || taking || last.held !== null)) {
+    if (last && (whenBusy === 'restart' || event.attended || event.asked || taking || last.held !== null)) {
       const cancel = whenBusy === 'restart' && { cancel_reason: 'a newer run took its place' };
       await db
         .updateTable('runs')

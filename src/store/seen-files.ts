@@ -90,6 +90,11 @@ export async function releaseTaken(db: Db, run: string): Promise<void> {
     .execute();
 }
 
+/** What a run holds counts as dealt with, because a person does not want it sent. */
+export async function giveUpTaken(db: Db, run: string): Promise<void> {
+  await db.updateTable('seen').set({ state: 'done' }).where('run', '=', run).where(IS_TAKEN).execute();
+}
+
 /** What each rule has seen of the folders that it watches. */
 export class SeenFiles {
   constructor(private readonly database: Database) {}

@@ -4,6 +4,8 @@ import { Document } from './document.js';
 export interface Listening {
   /** As this machine reaches it, without a slash at the end. */
   readonly url: string;
+  /** As its users reach it, if that differs. */
+  readonly publicUrl?: string;
   /** The fingerprint of its TLS certificate. */
   readonly cert?: string;
 }

@@ -1,6 +1,14 @@
 import type { Generated } from 'kysely';
 import type { FileOutcome, RunStatus, StepRecord } from './records.js';
 
+export interface Totals {
+  rule: string;
+  status: RunStatus;
+  runs: number;
+  files: number;
+  bytes: number;
+}
+
 /** The tables as the last migration leaves them. */
 export interface Tables {
   rule_versions: { version: string; text: string };
@@ -29,6 +37,14 @@ export interface Tables {
     /** While it waits for a person: the name of what they can approve, or empty if they cannot. */
     held: string | null;
     approved: string | null;
+    /** The last position that another run could go on from. */
+    checkpoint: string | null;
+    /** The run that this one retries or sends again. */
+    repeats: string | null;
+    /** Whether it is in `run_names` and the totals. */
+    filed: Generated<number>;
+    /** For a failure that nothing has made good yet: what it was about. */
+    open: string | null;
   };
   run_events: { run: string; event: string };
   run_steps: {
@@ -58,6 +74,11 @@ export interface Tables {
     made: string | null;
   };
   run_logs: { run: string; entries: string };
+  /** A search index, whose rowid is the run's `seq`. */
+  run_names: { rowid: number; names: string };
+  run_changes: { number: Generated<number>; run: number };
+  hourly_totals: Totals & { hour: number };
+  rule_totals: Totals & { last_at: number };
   seen: {
     rule: string;
     folder: string;

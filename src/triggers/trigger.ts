@@ -40,6 +40,8 @@ export interface RunningTrigger {
   readonly stopped: Promise<void>;
   /** Something has been mended, so files whose runs failed are worth offering now. */
   offerFailed?(): void;
+  /** When it will next run the rule, or look for work, if it goes by the clock. */
+  nextTime?(): number | undefined;
 }
 
 export interface Trigger<Options = unknown> extends TriggerWord<Options> {

@@ -30,7 +30,8 @@ const deskOf = async (context: CommandContext, name: string): Promise<PodcastDes
 
 export async function list(context: CommandContext, name: string | undefined): Promise<number> {
   const { home, terminal, flags } = context;
-  const server = new ServerAddress(home.dataFolder).read()?.url ?? '';
+  const listening = new ServerAddress(home.dataFolder).read();
+  const server = listening?.publicUrl ?? listening?.url ?? '';
   const podcasts = (await desks(context, name)).map(({ podcast, desk }) => {
     const base = baseUrl(podcast, server);
     return {

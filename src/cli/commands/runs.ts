@@ -10,6 +10,7 @@ import { table } from '../terminal.js';
 interface RunsFlags {
   readonly rule?: string;
   readonly status?: string;
+  readonly search?: string;
   readonly limit?: string;
   readonly approve?: boolean;
   readonly reject?: boolean;
@@ -113,9 +114,9 @@ export async function runs(context: CommandContext<RunsFlags>, id: string | unde
   const decides = flags.approve === true || flags.reject === true;
   if (decides && id === undefined)
     throw mistake('Name the run to decide on', `\`towline runs --status waiting${home.flags}\` lists them.`);
-  const history = (await home.existingStore())?.history;
+  const store = await home.existingStore();
   if (id !== undefined) {
-    const run = await history?.detail(id);
+    const run = await store?.history.detail(id);
     if (!run)
       throw mistake(
         `There is no run ${id} in ${home.dataFolder}`,
@@ -128,11 +129,12 @@ export async function runs(context: CommandContext<RunsFlags>, id: string | unde
   }
   const limit = flags.limit === undefined ? (flags.json ? -1 : 50) : parseInteger(flags.limit, 1, 1e9);
   const status = flags.status === undefined ? undefined : parseChoice(flags.status, RUN_STATUSES);
-  const found = (await history?.list({ rule: flags.rule, status, limit })) ?? [];
+  const found =
+    (await store?.search.page({ rule: flags.rule, status, search: flags.search, limit }))?.runs ?? [];
   if (!flags.json)
     for (const line of found.length > 0
       ? listLines(found)
-      : [`No ${(flags.rule ?? status) ? 'such ' : ''}runs in ${home.dataFolder}.`])
+      : [`No ${(flags.rule ?? status ?? flags.search) ? 'such ' : ''}runs in ${home.dataFolder}.`])
       terminal.say(line);
   terminal.result({ runs: found });
   return EXIT.ok;

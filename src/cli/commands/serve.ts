@@ -4,6 +4,7 @@ import { baseUrl } from '../../podcast/podcast.js';
 import type { RuleSet } from '../../rules/rule.js';
 import { parseDuration, parseInteger } from '../../rules/units.js';
 import { buildApp, listen } from '../../server/app.js';
+import { Credentials } from '../../server/credentials.js';
 import { fileStamp } from '../../service/file-changes.js';
 import { Service } from '../../service/service.js';
 import { VOCABULARY } from '../../service/vocabulary.js';
@@ -14,9 +15,9 @@ import type { WatchOptions } from '../../triggers/watch/local-folder.js';
 import { EXIT, type CommandContext } from '../command.js';
 import { demandRules } from '../rule-file.js';
 import { serverLogger } from '../server-logger.js';
+import { serverSettings, type ServerFlags } from '../server-settings.js';
 
-interface ServeFlags {
-  readonly host: string;
+interface ServeFlags extends ServerFlags {
   readonly port: string;
   readonly drain: string;
 }
@@ -50,21 +51,30 @@ export async function serve(context: CommandContext<ServeFlags>): Promise<number
   ];
   const stamp = await fileStamp(home.file);
   const ruleSet = await demandRules(context, VOCABULARY);
+  const settings = await serverSettings(context);
   const log = serverLogger(flags.verbose === true);
   const service = await Service.open(home, ruleSet, log);
-  const app = buildApp(service);
+  const app = await buildApp(service, settings);
   try {
     const url = await listen(app, flags.host, port);
-    const isNew = (await (await home.store()).history.list({ limit: 1 })).length === 0;
-    await new ServerAddress(home.dataFolder).write({ url });
+    const isNew = (await service.store.search.page({ limit: 1 })).runs.length === 0;
+    await new ServerAddress(home.dataFolder).write({
+      url,
+      publicUrl: settings.publicUrl,
+      cert: settings.fingerprint,
+    });
+    const address = settings.publicUrl ?? url;
+    const signIn = new Credentials(settings.tokens).link(address, 'full');
     await service.start(stamp);
     terminal.say(
       `Towline is serving ${count(ruleSet.rules.size, 'rule')} from ${home.file}. Health: ${url}/healthz`,
     );
+    terminal.say(`Dashboard: ${signIn}`);
     for (const podcast of ruleSet.podcasts.values())
-      if (!podcast.to) terminal.say(`Podcast ${podcast.name}: ${baseUrl(podcast, url)}${podcast.feedName}`);
+      if (!podcast.to)
+        terminal.say(`Podcast ${podcast.name}: ${baseUrl(podcast, address)}${podcast.feedName}`);
     for (const line of isNew ? thingsToTry(context, ruleSet) : []) terminal.say(line);
-    terminal.result({ url, rules: [...ruleSet.rules.keys()] });
+    terminal.result({ url, sign_in: signIn, rules: [...ruleSet.rules.keys()] });
     if (!stop.aborted) await once(stop, 'abort');
   } finally {
     await service.stop(drain, hurry);

@@ -1,7 +1,8 @@
 import { writeFile } from 'node:fs/promises';
 import { fromSystem } from '../../errors/system.js';
 import { describeFeed, feedKey, parseFeedUrl } from '../../podcast/feed-address.js';
-import { LARGEST_OPML, readOpml, writeOpml } from '../../podcast/opml.js';
+import { LARGEST_OPML } from '../../podcast/feed.js';
+import { readOpml, writeOpml } from '../../podcast/opml.js';
 import { Subscriptions, subscriptionTo, type Subscription } from '../../podcast/subscriptions.js';
 import { mistake } from '../../rules/mistake.js';
 import { count } from '../../text/format.js';

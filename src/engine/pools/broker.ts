@@ -10,6 +10,8 @@ export interface Claim {
   /** Those with the same owner take their turns together. */
   readonly owner: string;
   readonly priority: number;
+  /** For showing only. */
+  readonly run?: string;
 }
 
 export interface Lease {

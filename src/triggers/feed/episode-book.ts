@@ -27,8 +27,10 @@ export class EpisodeBook {
   private readonly names: Set<string>;
 
   private constructor(
-    private readonly options: FeedOptions,
-    private readonly context: Pick<TriggerContext, 'rule' | 'seen' | 'offer' | 'job'>,
+    private readonly options: Pick<FeedOptions, 'match'>,
+    private readonly context: Pick<TriggerContext, 'seen' | 'offer' | 'job'> & {
+      readonly rule: { readonly name: string };
+    },
     private readonly followed: Followed,
     private readonly known: ReadonlyMap<string, Seen>,
     private readonly plainText: (html: string) => string,
@@ -37,7 +39,7 @@ export class EpisodeBook {
   }
 
   static async open(
-    options: FeedOptions,
+    options: EpisodeBook['options'],
     context: EpisodeBook['context'],
     followed: Followed,
   ): Promise<EpisodeBook> {

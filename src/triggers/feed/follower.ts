@@ -57,6 +57,14 @@ export class Follower implements RunningTrigger {
     this.alarm.ring();
   }
 
+  nextTime(): number {
+    const due = this.list.feeds.reduce(
+      (first, { key }) => Math.min(first, this.standings.get(key)?.due ?? 0),
+      Infinity,
+    );
+    return Date.now() + Math.max(due - performance.now(), 0);
+  }
+
   private async run(signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
       let nap = LOOK_MS;

@@ -1,8 +1,8 @@
-import type { Validators } from '../../engine/engine.js';
+import type { Job, Validators } from '../../engine/engine.js';
 import { classified, hasCode, TowlineError } from '../../errors/error.js';
 import { describeFeed, parseFeedUrl } from '../../podcast/feed-address.js';
 import type { Feed } from '../../podcast/feed.js';
-import { fetchFeed, type FetchedFeed } from '../../podcast/fetch-feed.js';
+import { type FeedRequest, type FetchedFeed, fetchFeed } from '../../podcast/fetch-feed.js';
 import { formatTime } from '../../text/format.js';
 import { inParallel } from '../../time/turns.js';
 import type { TriggerContext } from '../trigger.js';
@@ -31,6 +31,21 @@ export async function stateOf(
   key: string,
 ): Promise<FeedState> {
   return JSON.parse((await triggerState.get(rule.name, key)) ?? '{}') as FeedState;
+}
+
+/** A feed that was on a public address cannot move to a private one. */
+export async function fetchWithin(
+  job: Job,
+  request: Omit<FeedRequest, 'reach'>,
+  state: FeedState,
+  allowPrivate: boolean,
+): Promise<FetchedFeed> {
+  const wasPublic = request.url !== undefined && state.isPublic === true;
+  const fetched = await fetchFeed(job, {
+    ...request,
+    reach: allowPrivate ? undefined : wasPublic ? 'public' : 'as-first',
+  });
+  return { ...fetched, isPublic: fetched.isPublic || wasPublic };
 }
 
 /** One look at one feed, which offers what is new. */
@@ -120,19 +135,9 @@ export class Visit {
 
   /** Without `url`, at the address that the user gave. */
   private async fetch(url: string | undefined, validators?: Validators): Promise<FetchedFeed> {
-    const { state, options } = this;
-    const reach = options.allowPrivate
-      ? undefined
-      : url !== undefined && state.isPublic
-        ? 'public'
-        : 'as-first';
-    const fetched = await fetchFeed(this.context.job, {
-      address: this.followed.address,
-      url,
-      reach,
-      validators,
-    });
-    state.isPublic = fetched.isPublic || (url !== undefined && state.isPublic);
+    const request = { address: this.followed.address, url, validators };
+    const fetched = await fetchWithin(this.context.job, request, this.state, this.options.allowPrivate);
+    this.state.isPublic = fetched.isPublic;
     return fetched;
   }
 

@@ -67,7 +67,7 @@ async function disposeOfMarker(
   run: EndedRun,
 ): Promise<void> {
   const { marker, filter } = options;
-  if (!marker) return;
+  if (!marker || file.setAside) return;
   // A marker left behind would vouch for the next file of that name before it is whole.
   const relative = marker.pathFor(file.relative);
   const place = inside(options.folder, relative);
@@ -98,7 +98,7 @@ export async function conclude(options: InboxOptions, run: EndedRun, { seen }: T
   };
   await inParallel(run.files, 64, async (file) => {
     const hold = run.holds.get(file.relative);
-    if (hold === 'deferred') return;
+    if (hold === 'deferred' || (failed && file.setAside)) return;
     let gone = hold === 'moved';
     if (disposal !== 'keep' && hold && !gone && !failed) {
       run.job.caller.warn(`${describePlace(file.place)} stays where it is, because it was not sent.`);

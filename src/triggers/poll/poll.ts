@@ -62,6 +62,10 @@ class Poller implements RunningTrigger {
     this.alarm.ring();
   }
 
+  nextTime(): number {
+    return Date.now() + Math.max(this.readAt - performance.now(), 0);
+  }
+
   private async run(signal: AbortSignal): Promise<void> {
     const isStopping = (): boolean => signal.aborted;
     while (!isStopping()) {

@@ -98,5 +98,8 @@ export const schedule: Trigger<Timetable> = {
     }),
   describe: ({ words }) => `runs ${words}`,
   timezone: ({ timezone }) => timezone,
-  start: (table, context) => ({ stopped: keepTime(table, context) }),
+  start(table, context) {
+    let next: number | undefined;
+    return { stopped: keepTime(table, context, undefined, (time) => (next = time)), nextTime: () => next };
+  },
 };

@@ -36,13 +36,16 @@ export async function keepTime(
   table: Timetable,
   context: TriggerContext,
   clock: Clock = { now: Date.now, sleep },
+  onPlanned: (time: number) => void = () => undefined,
 ): Promise<void> {
   const { signal } = context.job.caller;
   const startedAt = clock.now();
   while (!signal.aborted) {
     let nap = LONGEST_NAP;
     try {
-      nap = await tickOnce(table, context, clock.now(), startedAt);
+      const now = clock.now();
+      nap = await tickOnce(table, context, now, startedAt);
+      onPlanned(now + nap);
       context.report({ state: 'ok', message: '' });
     } catch (error) {
       context.report({ state: 'fault', message: classified(error).message });

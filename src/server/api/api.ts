@@ -1,0 +1,53 @@
+import swagger from '@fastify/swagger';
+import { jsonSchemaTransform, jsonSchemaTransformObject } from 'fastify-type-provider-zod';
+import { RuleEditor } from '../../service/rule-editor.js';
+import { RunDesk } from '../../service/run-desk.js';
+import type { Service } from '../../service/service.js';
+import { SubscriptionDesk } from '../../service/subscription-desk.js';
+import { VERSION } from '../../text/version.js';
+import type { FrontDoor } from '../front-door.js';
+import { addEvents } from './events.js';
+import { addOverview } from './overview.js';
+import { addPodcasts } from './podcasts.js';
+import { addRuleFile } from './rule-file.js';
+import { addRules } from './rules.js';
+import { addRunActions } from './run-actions.js';
+import { addRuns } from './runs.js';
+import type { Api } from './shapes.js';
+import { addSubscriptions } from './subscriptions.js';
+import { addTransfers } from './transfers.js';
+
+/** Must come before the routes, whose schemas it gathers. */
+export async function describeApi(app: Api): Promise<void> {
+  await app.register(swagger, {
+    openapi: {
+      openapi: '3.1.0',
+      info: { title: 'Towline', version: VERSION },
+      servers: [{ url: '../..' }],
+      components: { securitySchemes: { token: { type: 'http', scheme: 'bearer' } } },
+      security: [{ token: [] }],
+    },
+    transform: jsonSchemaTransform,
+    transformObject: jsonSchemaTransformObject,
+  });
+}
+
+export function addApi(api: Api, service: Service, door: FrontDoor, key: string): void {
+  // Many clients name JSON as the type of every request, also of one without a body.
+  const parseJson = api.getDefaultJsonParser('error', 'error');
+  api.removeAllContentTypeParsers();
+  api.addContentTypeParser<string>('application/json', { parseAs: 'string' }, (request, body, done) =>
+    body === '' ? done(null, undefined) : void parseJson(request, body, done),
+  );
+  const desk = new RunDesk(service);
+  api.get('/openapi.json', { schema: { hide: true } }, () => api.swagger());
+  addOverview(api, service);
+  addEvents(api, service);
+  addRuns(api, service, desk);
+  addRunActions(api, service, desk);
+  addRules(api, service, desk);
+  addRuleFile(api, service, new RuleEditor(service, key));
+  addTransfers(api, service);
+  addSubscriptions(api, new SubscriptionDesk(service));
+  addPodcasts(api, service, door);
+}

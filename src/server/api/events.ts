@@ -1,0 +1,53 @@
+import { Readable } from 'node:stream';
+import type { Service } from '../../service/service.js';
+import { sleep } from '../../time/abort.js';
+import { signalOf, type Api } from './shapes.js';
+
+const LOOK_MS = 200;
+/** Proxies end a connection that stays silent. */
+const QUIET_MS = 15_000;
+
+const message = (event: string, data: unknown, id?: number): string =>
+  `${id === undefined ? '' : `id: ${id}\n`}event: ${event}\ndata: ${JSON.stringify(data)}\n\n`;
+
+/** It reads the store, so it also tells of the runs of commands. A slow reader only falls behind. */
+async function* events(
+  service: Service,
+  after: number | undefined,
+  signal: AbortSignal,
+): AsyncIterable<string> {
+  const { digest } = service.store;
+  let last = Math.min(after ?? Infinity, await digest.lastChange());
+  let [state, toldAt] = ['', 0];
+  yield 'retry: 1000\n\n';
+  while (!signal.aborted) {
+    const changes = await digest.changesAfter(last);
+    const now = message('state', {
+      ...service.health,
+      revision: service.revision,
+      transfers_paused: service.home.engine.queue.isPaused,
+    });
+    const latest = new Map(changes.map((change) => [change.run.id, change]));
+    const told = [...latest.values()]
+      .sort((a, b) => a.number - b.number)
+      .map(({ number, run }) => message('run', run, number));
+    if (now !== state) told.push(`id: ${changes.at(-1)?.number ?? last}\n${(state = now)}`);
+    last = changes.at(-1)?.number ?? last;
+    if (told.length > 0 || performance.now() - toldAt > QUIET_MS) {
+      toldAt = performance.now();
+      yield told.join('') || ':\n\n';
+    }
+    await sleep(changes.length > 0 ? LOOK_MS / 10 : LOOK_MS, signal).catch(() => undefined);
+  }
+}
+
+export function addEvents(api: Api, service: Service): void {
+  const summary =
+    'Server-sent events: `run` with a run whose status changed, and `state` with the health of the server';
+  api.get('/events', { exposeHeadRoute: false, schema: { summary, tags: ['server'] } }, (request, reply) => {
+    const id = String(request.headers['last-event-id']);
+    const stream = Readable.from(events(service, /^\d+$/.test(id) ? Number(id) : undefined, signalOf(reply)));
+    // nginx would hold the events back until its buffer is full.
+    return reply.type('text/event-stream').header('x-accel-buffering', 'no').send(stream);
+  });
+}

@@ -1,0 +1,138 @@
+import { z } from 'zod';
+import type { Service } from '../../service/service.js';
+import { HOUR } from '../../store/run-filing.js';
+import { iso } from '../../store/run-summary.js';
+import { VERSION } from '../../text/version.js';
+import { ROLES } from '../credentials.js';
+import { answers, failure, runSummary, time, type Api } from './shapes.js';
+
+const tags = ['server'];
+const group = z.object({ count: z.number(), run: runSummary.describe('The latest.') });
+
+export const sessionView = z.object({
+  role: z.enum(ROLES),
+  version: z.string(),
+  rule_file: z.string(),
+  rules: z.array(z.string()),
+});
+export const overviewView = z.object({
+  rule_file_problems: z.array(z.string()).describe('While there are any, the last good rules stay active.'),
+  triggers: z.array(
+    z.object({ rule: z.string(), state: z.enum(['degraded', 'fault']), message: z.string() }),
+  ),
+  podcasts: z
+    .array(z.object({ name: z.string(), error: failure }))
+    .describe('Those whose feed cannot be written.'),
+  failed: z.array(group).describe('Failures that no later run has made good, by rule and error code.'),
+  waiting: z.array(group).describe('Runs that wait for a retry, by rule, and each that a guard holds.'),
+  transfers_paused: z.boolean(),
+  queued: z.number(),
+  running: z.number(),
+});
+export const activityView = z.object({
+  hours: z
+    .array(
+      z.object({
+        hour: time,
+        succeeded: z.number(),
+        failed: z.number(),
+        other: z.number(),
+        files: z.number(),
+        bytes: z.number(),
+      }),
+    )
+    .describe('Only those in which a run ended.'),
+});
+
+export function addOverview(api: Api, service: Service): void {
+  const {
+    home,
+    store: { digest, filing },
+  } = service;
+
+  api.get(
+    '/session',
+    {
+      schema: {
+        summary: 'What this token may do, and on which server',
+        tags,
+        response: answers(sessionView),
+      },
+    },
+    ({ role }) => ({
+      role,
+      version: VERSION,
+      rule_file: home.file,
+      rules: [...service.ruleSet.rules.keys()],
+    }),
+  );
+
+  api.get(
+    '/overview',
+    { schema: { summary: 'What needs attention', tags, response: answers(overviewView) } },
+    async () => {
+      await filing.catchUp();
+      const unfinished = await digest.unfinished();
+      const runsThatAre = (wanted: string): number =>
+        unfinished.reduce((sum, { status, runs }) => sum + (status === wanted ? runs : 0), 0);
+      return {
+        rule_file_problems: service.complaints.map((complaint) => home.secrets.mask(complaint)),
+        triggers: [...service.ruleSet.rules.keys()].flatMap((rule) =>
+          service.triggers
+            .standings(rule)
+            .flatMap(({ health }) =>
+              !health || health.state === 'ok'
+                ? []
+                : { rule, state: health.state, message: home.secrets.mask(health.message) },
+            ),
+        ),
+        podcasts: [...service.feeds.faults].map(([name, error]) => ({ name, error })),
+        failed: await digest.openFailures(),
+        waiting: await digest.waiting(),
+        transfers_paused: home.engine.queue.isPaused,
+        queued: runsThatAre('queued'),
+        running: runsThatAre('running'),
+      };
+    },
+  );
+
+  api.get(
+    '/activity',
+    {
+      schema: {
+        summary: 'Runs and bytes by the hour',
+        tags,
+        querystring: z.object({
+          hours: z.coerce
+            .number()
+            .int()
+            .min(1)
+            .max(24 * 366)
+            .default(24),
+          rule: z.string().optional(),
+        }),
+        response: answers(activityView),
+      },
+    },
+    async ({ query }) => {
+      await filing.catchUp();
+      const hours = new Map<number, z.infer<typeof activityView>['hours'][number]>();
+      for (const { hour, status, runs, files, bytes } of await digest.hours(
+        Date.now() - query.hours * HOUR,
+        query.rule,
+      )) {
+        const sums = hours.get(hour) ?? {
+          hour: iso(hour),
+          succeeded: 0,
+          failed: 0,
+          other: 0,
+          files: 0,
+          bytes: 0,
+        };
+        sums[status === 'succeeded' || status === 'failed' ? status : 'other'] += runs;
+        hours.set(hour, { ...sums, files: sums.files + files, bytes: sums.bytes + bytes });
+      }
+      return { hours: [...hours.values()] };
+    },
+  );
+}

@@ -1,0 +1,216 @@
+import { z } from 'zod';
+import { TowlineError } from '../../errors/error.js';
+import { catalogueOf, EPISODE_TYPES, liveEpisodes } from '../../podcast/catalogue.js';
+import { objectionsTo } from '../../podcast/directory.js';
+import { baseUrl, pageName, type Podcast } from '../../podcast/podcast.js';
+import { parseEdits, parseEpisodeFields } from '../../rules/episode-fields.js';
+import type { PodcastDesk } from '../../service/podcast-desk.js';
+import type { Service } from '../../service/service.js';
+import { formatBytes } from '../../text/format.js';
+import { suggest } from '../../text/suggest.js';
+import type { FrontDoor } from '../front-door.js';
+import { answers, done, failure, fits, next, OK, pageOf, paging, search, type Api } from './shapes.js';
+
+const LARGEST_UPLOAD = 8 * 1024 ** 3;
+const tags = ['podcasts'];
+const params = z.object({ name: z.string() });
+/** A GUID can be a URL, whose slashes a proxy would not leave alone in a path. */
+const episodeQuery = z.object({ guid: z.string() });
+
+export const podcastList = z.object({
+  podcasts: z.array(
+    z.object({
+      name: z.string(),
+      title: z.string(),
+      feed: z.string(),
+      page: z.string().nullable(),
+      hosted: z.boolean(),
+      live_episodes: z.number(),
+      warnings: z
+        .array(z.object({ message: z.string(), suggestion: z.string() }))
+        .describe('What a directory would refuse.'),
+      error: failure.nullable().describe('Why its feed is out of date.'),
+    }),
+  ),
+});
+const details = z
+  .object({
+    title: z.string(),
+    description: z.string(),
+    date: z.string(),
+    duration: z.number(),
+    season: z.number(),
+    number: z.number(),
+    type: z.enum(EPISODE_TYPES),
+    explicit: z.boolean(),
+    author: z.string(),
+    link: z.string(),
+  })
+  .partial();
+export const ownEpisodePage = z.object({
+  episodes: z.array(
+    details.extend({
+      guid: z.string(),
+      status: z.enum(['live', 'held', 'removed']),
+      file: z.string().nullable(),
+      url: z.string().nullable(),
+      size: z.number().nullable(),
+    }),
+  ),
+  total: z.number(),
+  next,
+});
+const edits = z
+  .partialRecord(details.keyof(), z.union([z.string(), z.number(), z.boolean()]).transform(String))
+  .describe('As in a rule file. An empty text clears a field.');
+
+async function* bounded(chunks: AsyncIterable<Buffer>): AsyncIterable<Buffer> {
+  let size = 0;
+  for await (const chunk of chunks) {
+    if ((size += chunk.length) > LARGEST_UPLOAD) throw tooLarge();
+    yield chunk;
+  }
+}
+const tooLarge = (): TowlineError =>
+  new TowlineError('too-large', `An upload may have ${formatBytes(LARGEST_UPLOAD)} at most`, {
+    cure: 'Publish it with a rule.',
+  });
+
+export function addPodcasts(api: Api, service: Service, door: FrontDoor): void {
+  const { home } = service;
+
+  async function open(
+    name: string,
+    warnings: string[] = [],
+  ): Promise<{ podcast: Podcast; desk: PodcastDesk }> {
+    const { ruleSet } = service;
+    const podcast = ruleSet.podcasts.get(name);
+    if (!podcast)
+      throw new TowlineError('not-found', `There is no podcast "${name}"`, {
+        cure: suggest(name, [...ruleSet.podcasts.keys()], 'podcasts'),
+      });
+    const { PodcastDesk: Desk } = await import('../../service/podcast-desk.js');
+    const caller = {
+      ...service.caller({ podcast: name }),
+      warn: (line: string) => void warnings.push(home.secrets.mask(line)),
+    };
+    return { podcast, desk: new Desk(home, ruleSet, podcast, caller) };
+  }
+
+  api.get(
+    '/podcasts',
+    { schema: { summary: 'The podcasts of the rule file', tags, response: answers(podcastList) } },
+    async (request) => ({
+      podcasts: await Promise.all(
+        [...service.ruleSet.podcasts.values()].map(async (podcast) => {
+          const { name, title, to, page, feedName } = podcast;
+          const base = baseUrl(podcast, door.addressOf(request));
+          return {
+            name,
+            title,
+            feed: base + feedName,
+            page: page ? base + pageName(podcast) : null,
+            hosted: !to,
+            live_episodes: liveEpisodes(catalogueOf(home.dataFolder, name).read(), Date.now()).length,
+            warnings: await objectionsTo(podcast),
+            error: service.feeds.faults.get(name) ?? null,
+          };
+        }),
+      ),
+    }),
+  );
+
+  const episodes = '/podcasts/:name/episodes';
+  api.get(
+    episodes,
+    {
+      schema: {
+        summary: 'Its episodes, newest first',
+        tags,
+        params,
+        querystring: z.object({ q: search, ...paging }),
+        response: answers(ownEpisodePage),
+      },
+    },
+    async (request) => {
+      const { podcast, desk } = await open(request.params.name);
+      const all = desk.episodes(baseUrl(podcast, door.addressOf(request)));
+      const { items, ...page } = pageOf(
+        all.filter(({ title = '', file }) => fits(`${title} ${file ?? ''}`, request.query.q)),
+        request.query,
+      );
+      return { episodes: items, ...page };
+    },
+  );
+
+  api.patch(
+    episodes,
+    {
+      schema: {
+        summary: 'Change an episode',
+        tags,
+        params,
+        querystring: episodeQuery,
+        body: edits,
+        response: done,
+      },
+    },
+    async (request) => {
+      await (await open(request.params.name)).desk.edit(request.query.guid, parseEdits(request.body));
+      return OK;
+    },
+  );
+
+  api.delete(
+    episodes,
+    {
+      schema: {
+        summary: 'Take an episode out of the feed, and delete its published files',
+        tags,
+        params,
+        querystring: episodeQuery.extend({ keep_files: z.stringbool().default(false) }),
+        response: done,
+      },
+    },
+    async ({ params: { name }, query }) => {
+      await (await open(name)).desk.remove(query.guid, query.keep_files);
+      return OK;
+    },
+  );
+
+  void api.register((scope, _options, registered) => {
+    scope.removeAllContentTypeParsers();
+    scope.addContentTypeParser('*', (_request, _stream, parsed) => parsed(null));
+    const querystring = z.object({
+      file: z.string().describe('Its name.'),
+      replace: z
+        .stringbool()
+        .default(false)
+        .describe('Whether it may replace the episode that came from a file of that name.'),
+      title: z.string().optional(),
+      date: z.string().optional().describe('A future date holds it until then.'),
+    });
+    (scope as Api).post(
+      episodes,
+      {
+        schema: {
+          summary: 'Publish the audio or video that is the body',
+          tags,
+          params,
+          querystring,
+          response: answers(z.object({ guid: z.string(), title: z.string(), warnings: z.array(z.string()) })),
+        },
+      },
+      async ({ params: { name }, query: { file, replace, ...fields }, raw, headers }) => {
+        if (Number(headers['content-length']) > LARGEST_UPLOAD) throw tooLarge();
+        parseEpisodeFields(fields);
+        const warnings: string[] = [];
+        const { guid, title = '' } = await (
+          await open(name, warnings)
+        ).desk.upload(file, bounded(raw), { replace, fields });
+        return { guid, title, warnings };
+      },
+    );
+    registered();
+  });
+}

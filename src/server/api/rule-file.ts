@@ -1,0 +1,77 @@
+import { z } from 'zod';
+import { ruleFileSchema } from '../../rules/json-schema.js';
+import { LARGEST_FILE } from '../../rules/load.js';
+import type { RuleEditor } from '../../service/rule-editor.js';
+import type { Service } from '../../service/service.js';
+import { VOCABULARY } from '../../service/vocabulary.js';
+import { count } from '../../text/format.js';
+import { answers, refusal, type Api } from './shapes.js';
+
+const tags = ['rule file'];
+/** JSON's escapes make text longer. */
+const bodyLimit = 2 * LARGEST_FILE;
+
+const draft = z.object({
+  text: z
+    .string()
+    .describe('Each secret is a placeholder such as <hidden-1>, which is filled in again on saving.'),
+  version: z.string().describe('Of the file that the text was made from.'),
+});
+export const ruleFileView = draft.extend({ path: z.string() });
+export const problemList = z.object({
+  problems: z.array(
+    z.object({
+      severity: z.enum(['error', 'warning']),
+      line: z.number(),
+      column: z.number(),
+      message: z.string(),
+      suggestion: z.string(),
+    }),
+  ),
+});
+
+export function addRuleFile(api: Api, { home }: Service, editor: RuleEditor): void {
+  const read = async (): Promise<z.infer<typeof ruleFileView>> => ({
+    ...(await editor.read()),
+    path: home.file,
+  });
+
+  api.get(
+    '/rule-file',
+    { schema: { summary: 'The rule file, without its secrets', tags, response: answers(ruleFileView) } },
+    read,
+  );
+  api.get('/rule-file/schema', { schema: { summary: 'The JSON Schema of rule files', tags } }, () =>
+    ruleFileSchema(VOCABULARY),
+  );
+  api.post(
+    '/rule-file/check',
+    { bodyLimit, schema: { summary: 'Check a draft', tags, body: draft, response: answers(problemList) } },
+    async ({ body }) => ({ problems: await editor.check(body) }),
+  );
+  api.put(
+    '/rule-file',
+    {
+      bodyLimit,
+      schema: {
+        summary: 'Save a draft, unless it has errors (422) or the file is newer (409)',
+        tags,
+        body: draft,
+        response: { ...answers(ruleFileView), 422: refusal.extend(problemList.shape) },
+      },
+    },
+    async ({ body }, reply) => {
+      const { saved, problems } = await editor.save(body);
+      if (saved) return read();
+      const errors = problems.filter(({ severity }) => severity === 'error').length;
+      return reply.code(422).send({
+        error: {
+          code: 'usage',
+          message: `Not saved: the text has ${count(errors, 'mistake')}`,
+          cure: 'Mend it first.',
+        },
+        problems,
+      });
+    },
+  );
+}

@@ -1,0 +1,113 @@
+import { z } from 'zod';
+import type { RunDesk } from '../../service/run-desk.js';
+import type { Service } from '../../service/service.js';
+import { runId as params } from './runs.js';
+import { answers, done, OK, type Api } from './shapes.js';
+
+const tags = ['runs'];
+
+export function addRunActions(api: Api, { store }: Service, desk: RunDesk): void {
+  const response = answers(params);
+
+  api.post(
+    '/runs/:id/retry',
+    {
+      schema: {
+        summary: 'Do what a failed or canceled run left undone, or end the wait of a waiting one',
+        tags,
+        params,
+        response,
+      },
+    },
+    async (request) => ({ id: await desk.retry(request.params.id) }),
+  );
+
+  api.post(
+    '/runs/:id/resend',
+    {
+      schema: {
+        summary: "Send the trigger's files again, or one file of one step",
+        tags,
+        params,
+        body: z.object({ file: z.object({ step: z.string(), source: z.string() }).optional() }).nullish(),
+        response,
+      },
+    },
+    async (request) => ({ id: await desk.resend(request.params.id, request.body?.file) }),
+  );
+
+  api.post(
+    '/runs/:id/cancel',
+    {
+      schema: {
+        summary: 'Cancel a run. Its files are not offered again until they change',
+        tags,
+        params,
+        response: done,
+      },
+    },
+    async (request) => {
+      await desk.cancel(request.params.id);
+      return OK;
+    },
+  );
+
+  api.post(
+    '/runs/:id/approve',
+    {
+      schema: {
+        summary: 'Let a held run go on with its deletions',
+        tags,
+        params,
+        body: z
+          .object({
+            plan: z
+              .string()
+              .optional()
+              .describe("The run's `plan`. If it has another by now, nothing is approved."),
+          })
+          .nullish(),
+        response: done,
+      },
+    },
+    async (request) => {
+      await desk.decide(request.params.id, true, request.body?.plan);
+      return OK;
+    },
+  );
+
+  api.post(
+    '/runs/:id/reject',
+    { schema: { summary: 'Cancel a held run', tags, params, response: done } },
+    async (request) => {
+      await desk.decide(request.params.id, false);
+      return OK;
+    },
+  );
+
+  api.post(
+    '/runs/:id/dismiss',
+    {
+      schema: {
+        summary: 'Take a failure off the overview',
+        tags,
+        params,
+        body: z
+          .object({
+            alike: z
+              .boolean()
+              .default(false)
+              .describe("Also the rule's earlier failures with the same code."),
+          })
+          .nullish(),
+        response: done,
+      },
+    },
+    async ({ params: { id }, body }) => {
+      await desk.find(id);
+      await store.filing.catchUp();
+      await store.digest.dismiss(id, body?.alike === true);
+      return OK;
+    },
+  );
+}

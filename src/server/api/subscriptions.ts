@@ -1,0 +1,225 @@
+import { z } from 'zod';
+import { baseName, isLocal, parentPath } from '../../engine/place.js';
+import { TowlineError } from '../../errors/error.js';
+import { describeFeed } from '../../podcast/feed-address.js';
+import { LARGEST_OPML } from '../../podcast/feed.js';
+import { mediaTypeOf } from '../../podcast/media-types.js';
+import { EPISODE_STATES, type FollowedFeed, type SubscriptionDesk } from '../../service/subscription-desk.js';
+import { sendFile } from '../send-file.js';
+import { answers, done, fits, next, OK, pageOf, paging, search, time, type Api } from './shapes.js';
+
+const tags = ['subscriptions'];
+const feedId = z.object({ id: z.string() });
+const episodeId = feedId.extend({ episode: z.string() });
+
+const feedView = z.object({
+  id: z.string(),
+  title: z.string(),
+  url: z.string().describe('Without its query, which may be a secret.'),
+  subscription: z.boolean().describe('False for a feed that a rule names.'),
+  rules: z.array(z.string()).describe('The rules that follow it.'),
+});
+export const feedPage = z.object({ subscriptions: z.array(feedView), total: z.number(), next });
+export const feedEpisodePage = z.object({
+  title: z.string(),
+  episodes: z.array(
+    z.object({
+      id: z.string(),
+      title: z.string(),
+      published: time.nullable(),
+      duration: z.number().nullable(),
+      has_media: z.boolean(),
+      state: z.enum(EPISODE_STATES),
+      run: z.string().nullable(),
+      file: z.string().nullable(),
+      playable: z.boolean(),
+    }),
+  ),
+  total: z.number(),
+  next,
+});
+
+const viewOf = ({
+  key,
+  title,
+  address,
+  isSubscription,
+  followers,
+}: FollowedFeed): z.infer<typeof feedView> => ({
+  id: key,
+  title,
+  url: describeFeed(address),
+  subscription: isSubscription,
+  rules: followers.map(({ rule }) => rule.name),
+});
+
+function addOpml(api: Api, { subscriptions }: SubscriptionDesk): void {
+  const opml = (): Promise<typeof import('../../podcast/opml.js')> => import('../../podcast/opml.js');
+  api.removeAllContentTypeParsers();
+  api.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, parsed) => parsed(null, body));
+
+  api.get(
+    '/subscriptions.opml',
+    {
+      schema: {
+        summary:
+          'The subscriptions as OPML, without their logins. Needs the full token, as an address may hold a key',
+        tags,
+      },
+    },
+    async ({ role }, reply) => {
+      if (role !== 'full')
+        throw new TowlineError('forbidden', 'The address of a private feed may hold its key', {
+          cure: 'Use the full token.',
+        });
+      return reply
+        .type('text/x-opml; charset=utf-8')
+        .header('content-disposition', 'attachment; filename="subscriptions.opml"')
+        .send((await opml()).writeOpml(subscriptions.all()));
+    },
+  );
+
+  api.post(
+    '/subscriptions.opml',
+    {
+      bodyLimit: LARGEST_OPML,
+      schema: {
+        summary: 'Add the feeds of the OPML file that is the body',
+        tags,
+        response: answers(z.object({ added: z.number(), listed: z.number(), left_out: z.array(z.string()) })),
+      },
+    },
+    async ({ body }) => {
+      const found = await (await opml()).readOpml(Buffer.isBuffer(body) ? body : Buffer.alloc(0), 'the file');
+      return {
+        added: (await subscriptions.add(found.subscriptions)).length,
+        listed: found.subscriptions.length,
+        left_out: found.unusable,
+      };
+    },
+  );
+}
+
+export function addSubscriptions(api: Api, desk: SubscriptionDesk): void {
+  void api.register((scope, _options, registered) => {
+    addOpml(scope.withTypeProvider(), desk);
+    registered();
+  });
+
+  api.get(
+    '/subscriptions',
+    {
+      schema: {
+        summary: 'The feeds that are followed',
+        tags,
+        querystring: z.object({ q: search, ...paging }),
+        response: answers(feedPage),
+      },
+    },
+    ({ query }) => {
+      const { items, ...page } = pageOf(
+        desk
+          .all()
+          .map(viewOf)
+          .filter(({ title, url }) => fits(`${title} ${url}`, query.q)),
+        query,
+      );
+      return { subscriptions: items, ...page };
+    },
+  );
+
+  api.post(
+    '/subscriptions',
+    {
+      schema: {
+        summary: 'Subscribe to a feed, if it can be read',
+        tags,
+        body: z.object({ url: z.string(), user: z.string().optional(), password: z.string().optional() }),
+        response: answers(feedView),
+      },
+    },
+    async ({ body: { url, user, password } }) =>
+      viewOf(await desk.add(url, user ? { user, password } : undefined)),
+  );
+
+  api.delete(
+    '/subscriptions/:id',
+    { schema: { summary: 'End a subscription. Its downloads stay', tags, params: feedId, response: done } },
+    async ({ params }) => {
+      if (!desk.find(params.id).isSubscription)
+        throw new TowlineError('conflict', 'A rule names this feed', {
+          cure: 'Take it out of the rule file.',
+        });
+      await desk.subscriptions.remove(params.id);
+      return OK;
+    },
+  );
+
+  api.get(
+    '/subscriptions/:id/episodes',
+    {
+      schema: {
+        summary: "A feed's episodes, newest first, as read within the last minute",
+        tags,
+        params: feedId,
+        querystring: z.object({ q: search, state: z.enum(EPISODE_STATES).optional(), ...paging }),
+        response: answers(feedEpisodePage),
+      },
+    },
+    async ({ params, query }) => {
+      const { title, episodes } = await desk.episodes(desk.find(params.id));
+      const { items, ...page } = pageOf(
+        episodes.filter((each) => fits(each.title, query.q) && each.state === (query.state ?? each.state)),
+        query,
+      );
+      return { title, episodes: items, ...page };
+    },
+  );
+
+  const file = '/subscriptions/:id/episodes/:episode/file';
+  api.post(
+    file,
+    {
+      schema: {
+        summary: 'Download an episode, by the rule that follows its feed',
+        tags,
+        params: episodeId,
+        response: answers(z.object({ id: z.string() })),
+      },
+    },
+    async ({ params }) => ({
+      id: await desk.download(desk.find(params.id), params.episode),
+    }),
+  );
+
+  api.get(
+    file,
+    { schema: { summary: 'A downloaded episode, with byte ranges', tags, params: episodeId } },
+    async (request, reply) => {
+      const place = await desk.fileOf(desk.find(request.params.id), request.params.episode);
+      // Only as audio or video: what a stranger sent must never be a page of this origin.
+      const type = mediaTypeOf(place.path);
+      if (!type || !isLocal(place))
+        throw new TowlineError('unsupported', 'Only audio and video on this machine can be played', {
+          cure: 'Open the file where it was saved.',
+        });
+      return sendFile(request, reply, { folder: parentPath(place.path), file: baseName(place.path), type });
+    },
+  );
+
+  api.delete(
+    file,
+    {
+      schema: {
+        summary: 'Delete a downloaded episode. It is not fetched again',
+        tags,
+        params: episodeId,
+        response: done,
+      },
+    },
+    async ({ params }) => {
+      await desk.deleteFiles(desk.find(params.id), params.episode);
+      return OK;
+    },
+  );
+}

@@ -1,0 +1,180 @@
+import { z } from 'zod';
+import type { Transfer } from '../../engine/queue.js';
+import { TowlineError } from '../../errors/error.js';
+import type { Service } from '../../service/service.js';
+import { answers, done, failure, next, OK, pageOf, paging, type Api } from './shapes.js';
+
+const tags = ['transfers'];
+const progress = {
+  bytes: z.number(),
+  size: z.number().nullable(),
+  speed: z.number().describe('In bytes a second.'),
+  time_left: z.number().nullable().describe('In milliseconds.'),
+};
+const about = {
+  id: z.number(),
+  rule: z.string(),
+  run: z.string().nullable(),
+  source: z.string(),
+  target: z.string(),
+  bytes: progress.bytes,
+  size: progress.size,
+};
+
+export const queueView = z.object({
+  paused: z.boolean(),
+  progress: z.object({ ...progress, files: z.number(), done_files: z.number() }),
+  bandwidth: z.object({
+    limit: z.number().nullable().describe('In bytes a second, at this moment.'),
+    override: z.string().nullable().describe("What stands in for the rule file's limit."),
+  }),
+  transfers: z
+    .array(z.object({ ...about, ...progress, state: z.enum(['queued', 'running', 'paused']) }))
+    .describe('Those under way, then the others in their order.'),
+  total: z.number(),
+  next,
+  finished: z
+    .array(z.object({ ...about, state: z.enum(['done', 'failed', 'canceled']), error: failure.nullable() }))
+    .describe('The latest, newest first.'),
+});
+
+const aboutOf = ({
+  id,
+  bytes,
+  about: { owner, run, source, target, size },
+}: Pick<Transfer, 'id' | 'bytes' | 'about'>): z.infer<z.ZodObject<typeof about>> => ({
+  id,
+  rule: owner,
+  run: run ?? null,
+  source,
+  target,
+  bytes,
+  size: size ?? null,
+});
+const progressOf = ({
+  bytes,
+  size,
+  speed,
+  timeLeft,
+}: Transfer['progress']): z.infer<z.ZodObject<typeof progress>> => ({
+  bytes,
+  size: size ?? null,
+  speed,
+  time_left: timeLeft ?? null,
+});
+
+export function addTransfers(api: Api, service: Service): void {
+  const { engine, secrets } = service.home;
+  const { queue } = engine;
+
+  api.get(
+    '/transfers',
+    { schema: { summary: 'The queue', tags, querystring: z.object(paging), response: answers(queueView) } },
+    ({ query }) => {
+      const rank = ({ state, bytes }: Transfer): number => Number(state === 'running' || bytes > 0);
+      const { items, ...page } = pageOf(
+        queue.transfers.sort((a, b) => rank(b) - rank(a) || b.priority - a.priority || a.id - b.id),
+        query,
+      );
+      const whole = queue.progress;
+      return {
+        paused: queue.isPaused,
+        progress: {
+          ...progressOf(whole),
+          files: whole.files,
+          done_files: Math.min(whole.doneFiles, whole.files),
+        },
+        bandwidth: {
+          limit: engine.speedLimit < Infinity ? engine.speedLimit : null,
+          override: service.bandwidth ?? null,
+        },
+        transfers: items.map((transfer) => ({
+          ...aboutOf(transfer),
+          ...progressOf(transfer.progress),
+          state: transfer.state,
+        })),
+        ...page,
+        finished: queue.finished.toReversed().map(({ state, error, ...transfer }) => ({
+          ...aboutOf(transfer),
+          state,
+          error: error ? secrets.maskFailure(error) : null,
+        })),
+      };
+    },
+  );
+
+  for (const verb of ['pause', 'resume'] as const)
+    api.post(
+      `/transfers/${verb}`,
+      {
+        schema: {
+          summary:
+            verb === 'pause'
+              ? 'Pause all transfers, until they are resumed or the server restarts'
+              : 'Resume all transfers',
+          tags,
+          response: done,
+        },
+      },
+      () => {
+        queue[verb]();
+        return OK;
+      },
+    );
+
+  api.delete(
+    '/transfers/finished',
+    { schema: { summary: 'Clear the list of finished transfers', tags, response: done } },
+    () => {
+      queue.finished.length = 0;
+      return OK;
+    },
+  );
+
+  api.put(
+    '/transfers/bandwidth',
+    {
+      schema: {
+        summary: 'Limit all transfers together',
+        tags,
+        body: z.object({
+          limit: z
+            .string()
+            .max(100)
+            .nullable()
+            .describe("Such as 10MB/s or unlimited. Null gives the rule file's limit back."),
+        }),
+        response: done,
+      },
+    },
+    async ({ body }) => {
+      await service.setBandwidth(body.limit ?? undefined);
+      return OK;
+    },
+  );
+
+  api.post(
+    '/transfers/:id/:action',
+    {
+      schema: {
+        summary: 'Pause, resume or cancel one transfer, or move it in the queue',
+        tags,
+        params: z.object({
+          id: z.coerce.number(),
+          action: z.enum(['pause', 'resume', 'cancel', 'front', 'back']),
+        }),
+        response: done,
+      },
+    },
+    ({ params: { id, action } }) => {
+      const transfer = queue.find(id);
+      if (!transfer)
+        throw new TowlineError('not-found', 'That transfer is no longer in the queue', {
+          cure: 'Its run shows how it ended.',
+        });
+      if (action === 'front' || action === 'back') queue.move(transfer, action);
+      else transfer[action]();
+      return OK;
+    },
+  );
+}

@@ -1,0 +1,73 @@
+import type { FastifyInstance } from 'fastify';
+import type { Service } from '../service/service.js';
+
+async function exposition(service: Service): Promise<{ type: string; text: string }> {
+  const { Counter, Gauge, Registry } = await import('prom-client');
+  const { store, home, ruleSet, triggers } = service;
+  await store.filing.catchUp();
+  const registers = [new Registry()] as const;
+  const about = (
+    name: string,
+    help: string,
+    ...labelNames: string[]
+  ): ConstructorParameters<typeof Gauge>[0] & { collect?: never } => ({
+    name: `towline_${name}`,
+    help,
+    labelNames,
+    registers: [...registers],
+  });
+
+  const runs = new Counter(about('runs_total', 'Finished runs.', 'rule', 'status'));
+  const files = new Counter(about('files_total', 'Files that finished runs sent.', 'rule'));
+  const bytes = new Counter(about('bytes_total', 'Bytes that finished runs sent.', 'rule'));
+  const last = new Gauge(about('last_run_timestamp_seconds', 'When a run last ended so.', 'rule', 'status'));
+  const unfinished = new Gauge(
+    about('unfinished_runs', 'Runs that are queued, running or waiting.', 'rule', 'status'),
+  );
+  const healthy = new Gauge(about('rule_healthy', 'Whether all triggers of a rule work as asked.', 'rule'));
+  const paused = new Gauge(about('rule_paused', 'Whether a rule is paused.', 'rule'));
+  // A counter that appears only with its first failure would hide that failure from `increase`.
+  for (const rule of ruleSet.rules.keys()) {
+    for (const status of ['succeeded', 'failed']) runs.inc({ rule, status }, 0);
+    healthy.set(
+      { rule },
+      Number(triggers.standings(rule).every(({ health }) => (health?.state ?? 'ok') === 'ok')),
+    );
+    paused.set({ rule }, Number(service.paused.has(rule)));
+  }
+  for (const { rule, status, ...total } of await store.digest.totals()) {
+    runs.inc({ rule, status }, total.runs);
+    files.inc({ rule }, total.files);
+    bytes.inc({ rule }, total.bytes);
+    last.set({ rule, status }, total.last_at / 1000);
+  }
+  for (const { rule, status, runs: amount } of await store.digest.unfinished())
+    unfinished.set({ rule, status }, amount);
+
+  const { queue } = home.engine;
+  new Gauge(about('rule_file_ok', 'Whether the rule file had no mistake when it was last saved.')).set(
+    Number(service.complaints.length === 0),
+  );
+  new Gauge(about('transfers', 'Files in the transfer queue.')).set(queue.transfers.length);
+  new Gauge(about('transfer_bytes_per_second', 'The speed of all transfers together.')).set(
+    queue.progress.speed,
+  );
+  new Gauge({
+    name: 'process_resident_memory_bytes',
+    help: 'Resident memory.',
+    registers: [...registers],
+  }).set(process.memoryUsage.rss());
+  return { type: registers[0].contentType, text: await registers[0].metrics() };
+}
+
+/** The figures come from the store, so they count the runs of commands too, and outlast a restart. */
+export function serveMetrics(app: FastifyInstance, service: Service): void {
+  app.get(
+    '/metrics',
+    { schema: { summary: 'Figures for Prometheus', tags: ['server'] } },
+    async (_request, reply) => {
+      const { type, text } = await exposition(service);
+      return reply.type(type).send(text);
+    },
+  );
+}

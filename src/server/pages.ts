@@ -1,0 +1,27 @@
+import { randomBytes } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
+import { fileURLToPath } from 'node:url';
+import type { FastifyInstance } from 'fastify';
+import { sendFile } from './send-file.js';
+
+const FOLDER = fileURLToPath(new URL('../web', import.meta.url));
+
+/** The editor makes its style sheet as it runs, which is what the nonce is for. */
+const policy = (nonce: string): string =>
+  `default-src 'none'; script-src 'self'; style-src 'self' 'nonce-${nonce}'; img-src 'self' data:; media-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'`;
+
+/** The dashboard's files hold no data, so they are open. */
+export function servePages(app: FastifyInstance): void {
+  const schema = { hide: true };
+  app.get('/', { schema }, async (_request, reply) => {
+    const nonce = randomBytes(16).toString('hex');
+    const page = await readFile(`${FOLDER}/index.html`, 'utf8');
+    return reply
+      .headers({ 'content-security-policy': policy(nonce), 'cache-control': 'no-store' })
+      .type('text/html; charset=utf-8')
+      .send(page.replace('%NONCE%', nonce));
+  });
+  app.get<{ Params: { file: string } }>('/assets/:file', { schema }, (request, reply) =>
+    sendFile(request, reply, { folder: `${FOLDER}/assets`, file: request.params.file, immutable: true }),
+  );
+}

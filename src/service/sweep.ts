@@ -1,0 +1,27 @@
+import { readdir, rm, stat } from 'node:fs/promises';
+import type { Caller } from '../engine/place.js';
+import type { RuleSet } from '../rules/rule.js';
+import { workFolderOf } from '../runs/step.js';
+import type { Store } from '../store/store.js';
+import type { Home } from './home.js';
+
+const SCRATCH_MS = 6 * 3_600_000;
+
+/** Clears away old runs, and what crashes and abandoned transfers have left. */
+export async function sweep(
+  { dataFolder, engine }: Home,
+  store: Store,
+  { sites, history }: RuleSet,
+  caller: Caller,
+): Promise<void> {
+  for (const id of await readdir(workFolderOf(dataFolder, '')).catch(() => [])) {
+    const path = workFolderOf(dataFolder, id);
+    // Scratch files belong to no run, and may be in use by a command.
+    const isLeft = id.startsWith('scratch-')
+      ? Date.now() - ((await stat(path).catch(() => undefined))?.ctimeMs ?? 0) > SCRATCH_MS
+      : (await store.history.summary(id))?.finished !== null;
+    if (isLeft) await rm(path, { recursive: true, force: true });
+  }
+  await engine.sweep((id) => sites.byId(id), caller);
+  await store.filing.prune(Date.now() - history, caller.signal);
+}

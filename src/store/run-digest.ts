@@ -1,0 +1,115 @@
+import { sql } from 'kysely';
+import type { Database } from './database.js';
+import type { RunStatus, RunSummary } from './records.js';
+import { SUMMARY, summaryOf } from './run-summary.js';
+import type { Tables, Totals } from './tables.js';
+
+/** Runs of one rule that are in the same plight, and the latest of them. */
+export interface RunGroup {
+  readonly count: number;
+  readonly run: RunSummary;
+}
+
+const MOST_GROUPS = 100;
+const MOST_CHANGES = 500;
+
+/** What the history says in sum. Totals and failures are as fresh as the last filing. */
+export class RunDigest {
+  constructor(private readonly database: Database) {}
+
+  /** By rule and error, the failures that no later run has made good and nobody has dismissed. */
+  openFailures(): Promise<RunGroup[]> {
+    return this.groups(sql`runs INDEXED BY runs_open WHERE open IS NOT NULL GROUP BY rule, error ->> 'code'`);
+  }
+
+  /** Those that wait for a retry by rule, and each that a guard holds. */
+  waiting(): Promise<RunGroup[]> {
+    return this.groups(sql`runs WHERE status = 'waiting' GROUP BY rule, iif(held IS NULL, '', id)`);
+  }
+
+  /** Takes failures off the list: one, or those of a rule up to and like this one. */
+  async dismiss(id: string, alike: boolean): Promise<void> {
+    await this.database.write((db) =>
+      alike
+        ? sql`UPDATE runs SET open = NULL FROM (SELECT seq, rule, error FROM runs WHERE id = ${id}) AS last
+            WHERE runs.open IS NOT NULL AND runs.rule = last.rule AND +runs.seq <= last.seq AND runs.error ->> 'code' = last.error ->> 'code'`.execute(
+            db,
+          )
+        : sql`UPDATE runs SET open = NULL WHERE id = ${id}`.execute(db),
+    );
+  }
+
+  unfinished(): Promise<{ rule: string; status: RunStatus; runs: number }[]> {
+    return this.database.read((db) =>
+      db
+        .selectFrom('runs')
+        .select(({ fn }) => ['rule', 'status', fn.countAll<number>().as('runs')])
+        .where('status', 'in', ['queued', 'running', 'waiting'])
+        .groupBy(['status', 'rule'])
+        .execute(),
+    );
+  }
+
+  /** Since the data folder was made. */
+  totals(): Promise<Tables['rule_totals'][]> {
+    return this.database.read((db) => db.selectFrom('rule_totals').selectAll().execute());
+  }
+
+  hours(since: number, rule?: string): Promise<(Omit<Totals, 'rule'> & { hour: number })[]> {
+    return this.database.read((db) =>
+      db
+        .selectFrom('hourly_totals')
+        .select(({ fn }) => [
+          'hour',
+          'status',
+          fn.sum<number>('runs').as('runs'),
+          fn.sum<number>('files').as('files'),
+          fn.sum<number>('bytes').as('bytes'),
+        ])
+        .where('hour', '>=', since)
+        .where((eb) => eb.and({ rule }))
+        .groupBy(['hour', 'status'])
+        .execute(),
+    );
+  }
+
+  /** The number of the latest change of any run's status, by any process. */
+  async lastChange(): Promise<number> {
+    const row = await this.database.read((db) =>
+      db.selectFrom('run_changes').select('number').orderBy('number', 'desc').limit(1).executeTakeFirst(),
+    );
+    return row?.number ?? 0;
+  }
+
+  /** The next changes, each with its run as it is now. Only the last 50,000 are kept. */
+  async changesAfter(number: number): Promise<{ number: number; run: RunSummary }[]> {
+    const rows = await this.database.read((db) =>
+      db
+        .selectFrom('run_changes')
+        .innerJoin('runs', 'seq', 'run_changes.run')
+        .select(['number', ...SUMMARY])
+        .where('number', '>', number)
+        .orderBy('number')
+        .limit(MOST_CHANGES)
+        .execute(),
+    );
+    return rows.map((row) => ({ number: row.number, run: summaryOf(row) }));
+  }
+
+  private groups(from: ReturnType<typeof sql>): Promise<RunGroup[]> {
+    return this.database.read(async (db) => {
+      const { rows } = await sql<{
+        count: number;
+        last: number;
+      }>`SELECT count(*) AS count, max(seq) AS last FROM ${from} ORDER BY last DESC LIMIT ${MOST_GROUPS}`.execute(
+        db,
+      );
+      const groups: RunGroup[] = [];
+      for (const { count, last } of rows) {
+        const row = await db.selectFrom('runs').select(SUMMARY).where('seq', '=', last).executeTakeFirst();
+        if (row) groups.push({ count, run: summaryOf(row) });
+      }
+      return groups;
+    });
+  }
+}

@@ -1,0 +1,147 @@
+import { sql } from 'kysely';
+import { Turns } from '../time/turns.js';
+import type { Database, Db } from './database.js';
+import { indexText } from './name-search.js';
+import type { RunEvent } from './records.js';
+import type { Totals } from './tables.js';
+
+export const HOUR = 3_600_000;
+/** Runs in one transaction. It holds up all else, so it is kept to a few milliseconds. */
+const BATCH = 100;
+
+interface Finished extends Omit<Totals, 'runs'> {
+  readonly seq: number;
+  readonly id: string;
+  readonly cause: string;
+  readonly lane: string | null;
+  readonly repeats: string | null;
+  readonly finished_at: number;
+  readonly event: string;
+}
+
+async function addToTotals(db: Db, { rule, status, files, bytes, finished_at: at }: Finished): Promise<void> {
+  const sums = sql`runs = runs + 1, files = files + excluded.files, bytes = bytes + excluded.bytes`;
+  await sql`INSERT INTO hourly_totals VALUES (${at - (at % HOUR)}, ${rule}, ${status}, 1, ${files}, ${bytes}) ON CONFLICT DO UPDATE SET ${sums}`.execute(
+    db,
+  );
+  await sql`INSERT INTO rule_totals VALUES (${rule}, ${status}, 1, ${files}, ${bytes}, ${at}) ON CONFLICT DO UPDATE SET ${sums}, last_at = max(last_at, excluded.last_at)`.execute(
+    db,
+  );
+}
+
+async function file(db: Db, run: Finished): Promise<void> {
+  const { seq, id, rule, status, lane, repeats } = run;
+  const event = JSON.parse(run.event) as RunEvent;
+  const files = await db
+    .selectFrom('run_files')
+    .select(['step', 'name', 'target'])
+    .where('run', '=', id)
+    .execute();
+  const names = new Set([
+    run.cause,
+    ...(event.files ?? []).map(({ relative }) => relative),
+    ...(event.deleted ?? []),
+  ]);
+  for (const { name, target } of files) {
+    names.add(name);
+    const renamed = target?.slice(target.lastIndexOf('/') + 1);
+    if (renamed && !name.endsWith(renamed)) names.add(renamed);
+  }
+  await db
+    .insertInto('run_names')
+    .values({ rowid: seq, names: indexText(run, names) })
+    .execute();
+  await addToTotals(db, run);
+
+  // A later run makes a failure good only if it has the same work: the same file, or all that the rule does.
+  const isUnique =
+    event.resend !== undefined ||
+    (!lane &&
+      (event.variables !== undefined || (status === 'failed' && files.some(({ step }) => step === 'after'))));
+  const subject = isUnique ? `run ${id}` : (lane ?? '');
+  if (status === 'succeeded' || status === 'failed') {
+    await sql`UPDATE runs SET open = NULL WHERE rule = ${rule} AND open = ${subject} AND +seq < ${seq}`.execute(
+      db,
+    );
+    if (repeats !== null && (event.retries !== undefined || event.resend?.step === undefined))
+      await db.updateTable('runs').set({ open: null }).where('id', '=', repeats).execute();
+  }
+  await db
+    .updateTable('runs')
+    .set({ filed: 1, open: status === 'failed' ? subject : null })
+    .where('seq', '=', seq)
+    .execute();
+}
+
+/** Enters finished runs in the search index and the totals, and removes old ones. No run waits for this. */
+export class RunFiling {
+  private readonly turns = new Turns();
+
+  constructor(private readonly database: Database) {}
+
+  catchUp(signal?: AbortSignal): Promise<void> {
+    const due = (db: Db, most: number): Promise<Finished[]> =>
+      db
+        .selectFrom('runs')
+        .innerJoin('run_events', 'run', 'id')
+        .select([
+          'seq',
+          'id',
+          'rule',
+          'status',
+          'cause',
+          'lane',
+          'repeats',
+          'files',
+          'bytes',
+          'finished_at',
+          'event',
+        ])
+        .where(sql<boolean>`filed = 0`)
+        .where('finished_at', 'is not', null)
+        .$narrowType<{ finished_at: number }>()
+        .orderBy('seq')
+        .limit(most)
+        .execute();
+    return this.turns.run(async () => {
+      let more = (await this.database.read((db) => due(db, 1))).length > 0;
+      while (more && !signal?.aborted)
+        more = await this.database.write(async (db) => {
+          const runs = await due(db, BATCH);
+          for (const run of runs) await file(db, run);
+          return runs.length === BATCH;
+        });
+    });
+  }
+
+  /** Removes the runs that finished before a time. What triggers and syncs have seen stays. Resolves with how many. */
+  async prune(before: number, signal: AbortSignal): Promise<number> {
+    let removed = 0;
+    while (!signal.aborted) {
+      const old = await this.database.read((db) =>
+        db
+          .selectFrom('runs')
+          .select(['seq', 'id'])
+          .where('created_at', '<', before)
+          .where('finished_at', '<', before)
+          .limit(BATCH)
+          .execute(),
+      );
+      if (old.length === 0) break;
+      const [numbers, ids] = [old.map(({ seq }) => seq), old.map(({ id }) => id)];
+      await this.database.write(async (db) => {
+        for (const table of ['run_events', 'run_steps', 'run_files', 'run_logs'] as const)
+          await db.deleteFrom(table).where('run', 'in', ids).execute();
+        for (const seq of numbers)
+          await sql`DELETE FROM run_names WHERE rowid = CAST(${seq} AS INTEGER)`.execute(db);
+        await db.deleteFrom('runs').where('seq', 'in', numbers).execute();
+        await db
+          .deleteFrom('hourly_totals')
+          .where('hour', '<', before - HOUR)
+          .execute();
+      });
+      removed += old.length;
+    }
+    return removed;
+  }
+}

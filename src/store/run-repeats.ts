@@ -1,0 +1,116 @@
+// A run that takes up the work of a finished one.
+import type { Database, Db } from './database.js';
+import type { RunEvent, StoredFile } from './records.js';
+import type { Watched } from './seen-files.js';
+import type { Tables } from './tables.js';
+
+export type DeliveredRow = Omit<Tables['run_files'], 'run'>;
+
+export interface Repeat {
+  readonly of: string;
+  /** For a retry: where it starts, what need not go again, and the entries of what was seen that it takes over. */
+  readonly retry?: {
+    readonly position: string | null;
+    readonly delivered: readonly DeliveredRow[];
+    /** That of the earlier run. Files that came from there will come from the new run's. */
+    readonly workFolder: string;
+    readonly seen?: Watched & { readonly paths: readonly string[] };
+  };
+}
+
+/** What a finished run has left for another to go on from. */
+export interface Remains {
+  readonly lane: string | null;
+  readonly checkpoint: string | null;
+  readonly delivered: (DeliveredRow & { readonly file: StoredFile })[];
+}
+
+/** The run that makes a retry needless: an earlier retry, or one that has taken the same files since. */
+export async function successorOf(db: Db, { of, retry }: Repeat): Promise<string | undefined> {
+  if (!retry) return undefined;
+  const others = await db
+    .selectFrom('runs')
+    .innerJoin('run_events', 'run', 'id')
+    .select(['id', 'event'])
+    .where('repeats', '=', of)
+    .execute();
+  const earlier = others.find(({ event }) => (JSON.parse(event) as RunEvent).retries === of);
+  if (earlier || !retry.seen) return earlier?.id;
+  const { rule, folder, paths } = retry.seen;
+  for (const path of paths) {
+    const row = await db
+      .selectFrom('seen')
+      .select('run')
+      .where((eb) => eb.and({ rule, folder, path }))
+      .executeTakeFirst();
+    if (row?.run && row.run !== of) return row.run;
+  }
+  return undefined;
+}
+
+export async function takeOver(db: Db, { of, retry }: Repeat, run: string): Promise<void> {
+  await db
+    .updateTable('runs')
+    .set({ repeats: of, position: retry?.position ?? null, checkpoint: retry?.position ?? null })
+    .where('id', '=', run)
+    .execute();
+  if (!retry) return;
+  for (const row of retry.delivered) {
+    const source = row.source.startsWith(retry.workFolder)
+      ? row.source.replace(`/${of}/`, `/${run}/`)
+      : row.source;
+    await db
+      .replaceInto('run_files')
+      .values({ ...row, run, source })
+      .execute();
+  }
+  if (!retry.seen) return;
+  const { rule, folder, paths } = retry.seen;
+  for (const path of paths)
+    await db
+      .updateTable('seen')
+      .set({ state: 'taken', run, retry_at: null })
+      .where((eb) => eb.and({ rule, folder, path, run: of }))
+      .execute();
+}
+
+export class RunRepeats {
+  constructor(private readonly database: Database) {}
+
+  remains(id: string): Promise<Remains> {
+    return this.database.read(async (db) => {
+      const run = await db
+        .selectFrom('runs')
+        .select(['lane', 'checkpoint'])
+        .where('id', '=', id)
+        .executeTakeFirstOrThrow();
+      const rows = await db
+        .selectFrom('run_files')
+        .select([
+          'step',
+          'source',
+          'name',
+          'target',
+          'outcome',
+          'reason',
+          'size',
+          'bytes',
+          'duration',
+          'error',
+          'made',
+        ])
+        .where('run', '=', id)
+        .execute();
+      return {
+        ...run,
+        delivered: rows.flatMap((row) =>
+          row.made === null ? [] : { ...row, file: JSON.parse(row.made) as StoredFile },
+        ),
+      };
+    });
+  }
+
+  successor(repeat: Repeat): Promise<string | undefined> {
+    return this.database.read((db) => successorOf(db, repeat));
+  }
+}

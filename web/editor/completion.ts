@@ -1,0 +1,118 @@
+// What may be written at a place of a rule file, by its JSON Schema. A file that is being typed seldom parses,
+// so the place is found from indentation and brackets.
+import type { Completion } from '@codemirror/autocomplete';
+
+export interface Schema {
+  readonly $ref?: string;
+  readonly definitions?: Record<string, Schema>;
+  readonly anyOf?: Schema[];
+  readonly allOf?: Schema[];
+  readonly items?: Schema;
+  readonly properties?: Record<string, Schema>;
+  readonly additionalProperties?: Schema | false;
+  readonly enum?: unknown[];
+  readonly type?: unknown;
+  readonly title?: string;
+  readonly description?: string;
+}
+
+interface Level {
+  /** The column of a key in a block. A bracket has none. */
+  readonly column?: number;
+  readonly isList?: boolean;
+  key?: string;
+}
+
+const TOKEN =
+  /(?<=^|\s)#.*|"(?:[^"\\]|\\.)*"(?!:)|'[^']*'(?!:)|\$\{[^}]*\}|([^\s{}[\],:#-][^{}[\],:#]*):(?=\s|$)|[{}[\],]|[^\s{}[\],]+/g;
+
+/** The keys that lead to the end of the text, and whether a value is due there rather than a key. */
+function placeAt(before: string): { path: string[]; wantsValue: boolean } {
+  const levels: Level[] = [];
+  const lines = before.split('\n');
+  const bracket = (): Level | undefined => levels.findLast(({ column }) => column === undefined);
+  let hasKey = false;
+  for (const [number, line] of lines.entries()) {
+    const indent = /^[\s-]*/.exec(line)?.[0].length ?? 0;
+    if (number < lines.length - 1 && /^\s*(#|$)/.test(line)) continue;
+    while (!bracket() && (levels.at(-1)?.column ?? -1) >= indent) levels.pop();
+    hasKey = false;
+    for (const { 0: token, 1: written, index } of line.matchAll(TOKEN)) {
+      const [open, key] = [bracket(), written?.trim().replace(/^["']|["']$/g, '')];
+      if (key !== undefined) {
+        if (open) open.key = key;
+        else if (!hasKey) levels.push({ column: index, key });
+        hasKey = true;
+      } else if (token === '{' || token === '[') levels.push({ isList: token === '[' });
+      else if (open && (token === '}' || token === ']')) levels.pop();
+      else if (open && token === ',') open.key = undefined;
+    }
+  }
+  const open = bracket();
+  return {
+    path: levels.flatMap(({ key }) => key ?? []),
+    wantsValue: open ? open.key !== undefined || open.isList === true : hasKey,
+  };
+}
+
+/** All that a value may be, with lists seen through. */
+function formsOf(schema: Schema, root: Schema): Schema[] {
+  const named = root.definitions?.[schema.$ref?.split('/').at(-1) ?? ''];
+  return [
+    schema,
+    ...[named ?? [], schema.anyOf ?? [], schema.allOf ?? [], schema.items ?? []]
+      .flat()
+      .flatMap((inner) => formsOf(inner, root)),
+  ];
+}
+
+function namesUnder(section: string, text: string): string[] {
+  const body = new RegExp(`^${section}:.*\\n((?:[ #].*\\n?|\\n)*)`, 'm').exec(text)?.[1] ?? '';
+  const keys = [...body.matchAll(/^( +)([^\s#:][^:]*):/gm)];
+  return keys.flatMap(([, indent, name = '']) => (indent === keys[0]?.[1] ? name : []));
+}
+
+export function completionsAt(
+  root: Schema,
+  text: string,
+  offset: number,
+): { typed: string; options: Completion[] } {
+  const line = text.slice(text.lastIndexOf('\n', offset - 1) + 1, offset);
+  const typed = /\w[\w-]*$/.exec(line)?.[0] ?? '';
+  if (/(^|\s)#/.test(line)) return { typed, options: [] };
+  const { path, wantsValue } = placeAt(text.slice(0, offset - typed.length));
+  const forms = path.reduce(
+    (outer, key) =>
+      outer
+        .flatMap(
+          ({ properties, additionalProperties: other }) =>
+            properties?.[key] ?? (other === false ? [] : (other ?? [])),
+        )
+        .flatMap((inner) => formsOf(inner, root)),
+    [root],
+  );
+  if (!wantsValue) {
+    const keys = new Map(forms.flatMap(({ properties = {} }) => Object.entries(properties)));
+    return {
+      typed,
+      options: [...keys].map(([label, { description }]) => ({
+        label,
+        apply: `${label}: `,
+        info: description?.replaceAll('`', ''),
+      })),
+    };
+  }
+  // Only at the start of a value: further on, it is a path or a template.
+  if (
+    !/[:,[]\s*["']?$/.test(line.slice(0, line.length - typed.length)) ||
+    /\S:$/.test(line.slice(0, line.length - typed.length))
+  )
+    return { typed, options: [] };
+  const values = forms.flatMap(({ enum: choices = [], type, title }) => [
+    ...(choices.includes('yes') ? [] : choices.map(String)),
+    ...(type === 'boolean' ? ['true', 'false'] : []),
+    ...(title === 'a location' ? namesUnder('sites', text).map((name) => `${name}:`) : []),
+    ...(title === 'the name of a podcast' ? namesUnder('podcasts', text) : []),
+  ]);
+  return { typed, options: [...new Set(values)].map((label) => ({ label })) };
+}

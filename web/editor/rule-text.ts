@@ -1,0 +1,126 @@
+import { acceptCompletion, autocompletion } from '@codemirror/autocomplete';
+import { defaultKeymap, history, historyKeymap, indentWithTab } from '@codemirror/commands';
+import { yaml } from '@codemirror/lang-yaml';
+import { bracketMatching, syntaxHighlighting } from '@codemirror/language';
+import { linter, lintGutter, type Diagnostic } from '@codemirror/lint';
+import { searchKeymap } from '@codemirror/search';
+import { Compartment, EditorState, Prec, type Extension, type Text } from '@codemirror/state';
+import { EditorView, highlightActiveLine, keymap, lineNumbers } from '@codemirror/view';
+import { classHighlighter } from '@lezer/highlight';
+import type { Problem } from '../state/shapes.js';
+import { completionsAt, type Schema } from './completion.js';
+
+export interface Editing {
+  readonly schema: Schema;
+  readonly check: (text: string) => Promise<Problem[]>;
+  readonly onChange: (text: string) => void;
+  readonly save: () => void;
+}
+
+function offsetOf(text: Text, line: number, column: number): number {
+  const { from, to } = text.line(Math.min(line, text.lines));
+  return Math.min(from + column - 1, to);
+}
+
+function diagnosticOf(text: Text, { severity, line, column, message, suggestion }: Problem): Diagnostic {
+  const from = offsetOf(text, line, column);
+  const word = /^[^\s,}]*[^\s,}:]/.exec(text.sliceString(from, text.lineAt(from).to))?.[0] ?? '';
+  return { from, to: from + word.length, severity, message: `${message}. ${suggestion}` };
+}
+
+function editing({ schema, check, onChange, save }: Editing): Extension {
+  return [
+    history(),
+    lintGutter(),
+    linter(
+      async ({ state: { doc } }) =>
+        (await check(doc.toString())).map((problem) => diagnosticOf(doc, problem)),
+      { delay: 400 },
+    ),
+    autocompletion({
+      icons: false,
+      override: [
+        ({ state, pos, explicit }) => {
+          const { typed, options } = completionsAt(schema, state.doc.toString(), pos);
+          return typed !== '' || explicit
+            ? { from: pos - typed.length, options, validFor: /^[\w-]*$/ }
+            : null;
+        },
+      ],
+    }),
+    keymap.of([
+      { key: 'Mod-s', run: () => (save(), true) },
+      { key: 'Tab', run: acceptCompletion },
+      indentWithTab,
+      ...historyKeymap,
+    ]),
+    EditorView.updateListener.of(({ docChanged, state }) => docChanged && onChange(state.doc.toString())),
+  ];
+}
+
+/** The rule file in CodeMirror. Without `editing`, it can only be read. */
+export class RuleText {
+  private readonly view: EditorView;
+  private readonly locked = new Compartment();
+  private readonly extensions: Extension;
+
+  constructor(parent: HTMLElement, text: string, given?: Editing) {
+    this.extensions = [
+      EditorView.cspNonce.of(document.querySelector<HTMLElement>('link[nonce]')?.nonce ?? ''),
+      EditorView.contentAttributes.of({ 'aria-label': 'The rule file' }),
+      lineNumbers(),
+      highlightActiveLine(),
+      bracketMatching(),
+      yaml(),
+      syntaxHighlighting(classHighlighter),
+      Prec.low(keymap.of([...defaultKeymap, ...searchKeymap])),
+      this.locked.of(EditorState.readOnly.of(!given)),
+      given ? editing(given) : [],
+    ];
+    this.view = new EditorView({ parent, doc: text, extensions: this.extensions });
+  }
+
+  get text(): string {
+    return this.view.state.doc.toString();
+  }
+
+  lock(locked: boolean): void {
+    this.view.dispatch({ effects: this.locked.reconfigure(EditorState.readOnly.of(locked)) });
+  }
+
+  /** With a new history: undoing would bring back placeholders that now stand for other secrets. */
+  replace(doc: string): void {
+    const { state, scrollDOM } = this.view;
+    const { scrollTop } = scrollDOM;
+    this.view.setState(
+      EditorState.create({
+        doc,
+        selection: { anchor: Math.min(state.selection.main.head, doc.length) },
+        extensions: this.extensions,
+      }),
+    );
+    scrollDOM.scrollTop = scrollTop;
+  }
+
+  show(line: number, column: number): void {
+    const anchor = offsetOf(this.view.state.doc, line, column);
+    this.view.dispatch({
+      selection: { anchor },
+      effects: EditorView.scrollIntoView(anchor, { y: 'center' }),
+    });
+    this.view.focus();
+  }
+
+  showRule(name: string): void {
+    const lines = this.text.split('\n');
+    const rules = lines.findIndex((line) => line.startsWith('rules:'));
+    const found = lines.findIndex(
+      (line, index) => index > rules && line.replace(/^ +|["']/g, '').startsWith(`${name}:`),
+    );
+    if (found >= 0) this.show(found + 1, 1);
+  }
+
+  destroy(): void {
+    this.view.destroy();
+  }
+}

@@ -1,0 +1,8 @@
+import { render } from 'preact';
+import { App } from './shell/app.js';
+import './styles/base.css';
+import './styles/shell.css';
+import './styles/parts.css';
+import './styles/pages.css';
+
+render(<App />, document.body);

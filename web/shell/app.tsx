@@ -1,0 +1,78 @@
+import type { VNode } from 'preact';
+import { useEffect } from 'preact/hooks';
+import { EditorPage } from '../pages/editor.js';
+import { FeedPage } from '../pages/feed.js';
+import { OverviewPage } from '../pages/overview.js';
+import { PodcastPage } from '../pages/podcast.js';
+import { PodcastsPage } from '../pages/podcasts.js';
+import { RulesPage } from '../pages/rules.js';
+import { RunPage } from '../pages/run.js';
+import { RunsPage } from '../pages/runs.js';
+import { TransfersPage } from '../pages/transfers.js';
+import { Toast } from '../parts/action.js';
+import { dialog } from '../parts/dialog.js';
+import { Loaded, Search, Trouble } from '../parts/layout.js';
+import { NO_ANSWER, signedOut } from '../state/api.js';
+import { useCell } from '../state/cell.js';
+import { connected, follow } from '../state/live.js';
+import { useResource } from '../state/resource.js';
+import { go, refine, route, type Route } from '../state/route.js';
+import { SessionContext } from '../state/session.js';
+import type { Session } from '../state/shapes.js';
+import { listenForKeys } from './keys.js';
+import { Navigation } from './navigation.js';
+import { SignIn } from './sign-in.js';
+
+function pageAt({ segments: [section, name], query }: Route): VNode {
+  if (section === 'runs')
+    return name ? <RunPage key={name} id={name} search={query.q} /> : <RunsPage query={query} />;
+  if (section === 'transfers') return <TransfersPage />;
+  if (section === 'rules') return <RulesPage />;
+  if (section === 'rule-file') return <EditorPage rule={query.rule} />;
+  if (section === 'podcasts') return name ? <PodcastPage key={name} name={name} /> : <PodcastsPage />;
+  if (section === 'feeds' && name) return <FeedPage key={name} id={name} />;
+  return <OverviewPage />;
+}
+
+function Dashboard(): VNode {
+  const [place, isConnected, open] = [useCell(route), useCell(connected), useCell(dialog)];
+  const session = useResource<Session>('session', 60_000);
+  useEffect(follow, []);
+  useEffect(listenForKeys, []);
+  useEffect(() => {
+    scrollTo(0, 0);
+    if (document.activeElement?.id !== 'find') document.querySelector('main')?.focus({ preventScroll: true });
+  }, [place.path]);
+  const isOnRuns = place.path === 'runs';
+  return (
+    <Loaded from={session}>
+      {(data) => (
+        <SessionContext.Provider value={data}>
+          <Navigation section={place.segments[0] ?? ''} />
+          <div class="body">
+            <div class="top" role="search">
+              <Search
+                main
+                label="Find a file by name"
+                value={isOnRuns ? (place.query.q ?? '') : ''}
+                onChange={(q) => (isOnRuns ? refine({ q }) : go('runs', { q }))}
+              />
+              {data.role === 'read' && <span class="tag">Read-only</span>}
+              <span class={`pulse ${isConnected ? 'good' : 'bad'}`}>{isConnected ? 'Live' : 'Offline'}</span>
+            </div>
+            <main tabIndex={-1}>
+              {!isConnected && <Trouble error={NO_ANSWER} />}
+              {pageAt(place)}
+            </main>
+          </div>
+          {open}
+          <Toast />
+        </SessionContext.Provider>
+      )}
+    </Loaded>
+  );
+}
+
+export function App(): VNode {
+  return useCell(signedOut) ? <SignIn /> : <Dashboard />;
+}

@@ -1,0 +1,38 @@
+import type { VNode } from 'preact';
+import { dialog } from '../parts/dialog.js';
+import { Icon } from '../parts/icon.js';
+import { href } from '../state/route.js';
+import { Preferences } from './preferences.js';
+
+const SECTIONS = [
+  ['Overview', 'overview', ['']],
+  ['Runs', 'runs', ['runs']],
+  ['Transfers', 'transfers', ['transfers']],
+  ['Rules', 'rules', ['rules', 'rule-file']],
+  ['Podcasts', 'podcasts', ['podcasts', 'feeds']],
+] as const;
+
+export function Navigation({ section }: { section: string }): VNode {
+  return (
+    <nav class="side" aria-label="Sections">
+      <span class="brand">
+        <Icon name="logo" />
+        Towline
+      </span>
+      {SECTIONS.map(([word, icon, paths]) => (
+        <a
+          key={word}
+          href={href(paths[0])}
+          aria-current={paths.some((path) => path === section) ? 'page' : undefined}
+        >
+          <Icon name={icon} />
+          {word}
+        </a>
+      ))}
+      <button onClick={() => dialog.set(<Preferences />)}>
+        <Icon name="settings" />
+        Settings
+      </button>
+    </nav>
+  );
+}

@@ -1,0 +1,73 @@
+import type { VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import { Dialog } from '../parts/dialog.js';
+import { Segments } from '../parts/layout.js';
+import { alerts, canNotify, chime } from '../state/alerts.js';
+import { request } from '../state/api.js';
+import { remembered, useCell } from '../state/cell.js';
+import { useSession } from '../state/session.js';
+
+const theme = remembered<'auto' | 'light' | 'dark'>('theme', 'auto');
+const applyTheme = (): void => void (document.documentElement.dataset.theme = theme.value);
+theme.listen(applyTheme);
+applyTheme();
+
+export function Preferences(): VNode {
+  const [look, alerting, { version }] = [useCell(theme), useCell(alerts), useSession()];
+  const [permission, setPermission] = useState(canNotify() ? Notification.permission : 'denied');
+
+  function choose(way: typeof alerting): void {
+    alerts.set(way);
+    if (way === 'sound') chime();
+    if (way !== 'off' && canNotify()) void Notification.requestPermission().then(setPermission);
+  }
+
+  return (
+    <Dialog title="Settings for this browser">
+      <div class="field">
+        <span>Appearance</span>
+        <Segments
+          label="Appearance"
+          value={look}
+          options={[
+            ['auto', 'As the system'],
+            ['light', 'Light'],
+            ['dark', 'Dark'],
+          ]}
+          onChange={(value) => theme.set(value)}
+        />
+      </div>
+      <div class="field">
+        <span>When a run fails or needs approval</span>
+        <Segments
+          label="Alerts"
+          value={alerting}
+          options={[
+            ['off', 'Nothing'],
+            ['silent', 'Notify'],
+            ['sound', 'Notify with a sound'],
+          ]}
+          onChange={choose}
+        />
+        <small>
+          {alerting !== 'off' && permission === 'denied'
+            ? 'The browser blocks notifications. They need HTTPS or localhost, and its permission for this page.'
+            : 'It works while a tab of the dashboard is open.'}
+        </small>
+      </div>
+      <div class="field">
+        <span>Keys</span>
+        <p>
+          <kbd>/</kbd> finds a file. <kbd>j</kbd> and <kbd>k</kbd> go through a list, and <kbd>Enter</kbd>{' '}
+          opens.
+        </p>
+      </div>
+      <div class="actions">
+        <button type="button" onClick={() => void request('DELETE', 'sign-in').then(() => location.reload())}>
+          Sign out
+        </button>
+        <small>Towline {version}</small>
+      </div>
+    </Dialog>
+  );
+}

@@ -1,0 +1,98 @@
+import { Cell } from './cell.js';
+import type { Failure } from './shapes.js';
+
+export type Query = Record<string, string | number | boolean | undefined>;
+
+export class Refusal extends Error implements Failure {
+  readonly code: string;
+  readonly cure: string;
+
+  constructor({ code, message, cure }: Failure) {
+    super(message);
+    this.code = code;
+    this.cure = cure;
+  }
+}
+
+export const signedOut = new Cell(false);
+
+export const NO_ANSWER: Failure = {
+  code: 'unreachable',
+  message: 'The server does not answer',
+  cure: 'Check that Towline is running. This page tries again by itself.',
+};
+
+export function withQuery(path: string, query: Query = {}): string {
+  const given = Object.entries(query).flatMap(([key, value]) =>
+    value === undefined || value === '' ? [] : [[key, String(value)]],
+  );
+  return given.length === 0 ? path : `${path}?${new URLSearchParams(given).toString()}`;
+}
+
+/** A path in which each inserted value stays one segment. */
+export function at(parts: TemplateStringsArray, ...values: (string | number)[]): string {
+  return String.raw(parts, ...values.map(encodeURIComponent));
+}
+
+/** Relative, so that it works under any path of a proxy. */
+export const apiUrl = (path: string): string => `api/v1/${path}`;
+
+export function answerOf(status: number, text: string): unknown {
+  let body: { error?: Failure } | undefined;
+  try {
+    body = text === '' ? {} : (JSON.parse(text) as typeof body);
+  } catch {
+    // A proxy in front answers with pages of its own.
+  }
+  if (status < 300 && body) return body;
+  if (status === 401) signedOut.set(true);
+  throw new Refusal(
+    body?.error ??
+      (status === 413
+        ? { code: 'too-large', message: 'A proxy finds the request too large', cure: 'Raise its limit.' }
+        : NO_ANSWER),
+  );
+}
+
+export async function request(
+  method: string,
+  url: string,
+  body?: unknown,
+  signal?: AbortSignal,
+): Promise<unknown> {
+  const content =
+    body === undefined ? {} : { body: JSON.stringify(body), headers: { 'content-type': 'application/json' } };
+  const [status, text] = await fetch(url, { method, signal, ...content })
+    .then(async (response) => [response.status, await response.text()] as const)
+    .catch(() => Promise.reject(new Refusal(NO_ANSWER)));
+  return answerOf(status, text);
+}
+
+export async function call<T = unknown>(
+  method: string,
+  path: string,
+  body?: unknown,
+  signal?: AbortSignal,
+): Promise<T> {
+  return (await request(method, apiUrl(path), body, signal)) as T;
+}
+
+/** `fetch` cannot tell how far an upload has come. */
+export async function upload<T>(path: string, file: File, onProgress?: (share: number) => void): Promise<T> {
+  const sending = new XMLHttpRequest();
+  await new Promise((resolve) => {
+    sending.upload.onprogress = ({ loaded, total }) => onProgress?.(loaded / total);
+    sending.onloadend = resolve;
+    sending.open('POST', apiUrl(path));
+    sending.setRequestHeader('content-type', 'application/octet-stream');
+    sending.send(file);
+  });
+  if (sending.status === 0) throw new Refusal(NO_ANSWER);
+  return answerOf(sending.status, sending.responseText) as T;
+}
+
+export function failureOf(error: unknown): Failure {
+  return error instanceof Refusal
+    ? error
+    : { code: 'internal', message: String(error), cure: 'Load the page again.' };
+}

@@ -1,0 +1,64 @@
+import { alertOf, alerts } from './alerts.js';
+import { apiUrl } from './api.js';
+import { Cell } from './cell.js';
+import type { Run } from './shapes.js';
+
+/** However many runs change, the page asks again this seldom. */
+const CALM_MS = 700;
+
+/** Counts the times that what is shown may have become stale. */
+export const staleness = new Cell(0);
+export const connected = new Cell(true);
+
+export const refresh = (): void => staleness.set(staleness.value + 1);
+
+/** Listens to the server's events. Returns the way to stop. */
+export function follow(): () => void {
+  let source: EventSource | undefined;
+  let calm: number | undefined;
+  let again = false;
+  let retry: number | undefined;
+
+  function changed(): void {
+    again = calm !== undefined;
+    if (again) return;
+    refresh();
+    calm = window.setTimeout(() => {
+      calm = undefined;
+      if (again) changed();
+    }, CALM_MS);
+  }
+
+  function close(): void {
+    source?.close();
+    source = undefined;
+    clearTimeout(retry);
+  }
+
+  // A browser has six connections for a server, so a tab that nobody sees gives up its own.
+  function adjust(): void {
+    if (document.hidden && alerts.value === 'off') return close();
+    if (source) return changed();
+    source = new EventSource(apiUrl('events'));
+    source.onopen = () => connected.set(true);
+    source.onerror = () => {
+      connected.set(false);
+      if (source?.readyState !== EventSource.CLOSED) return;
+      close();
+      changed();
+      retry = window.setTimeout(adjust, 2000);
+    };
+    source.addEventListener('state', changed);
+    source.addEventListener('run', ({ data }: MessageEvent<string>) => {
+      alertOf(JSON.parse(data) as Run);
+      if (!document.hidden) changed();
+    });
+  }
+
+  adjust();
+  document.addEventListener('visibilitychange', adjust);
+  return () => {
+    close();
+    document.removeEventListener('visibilitychange', adjust);
+  };
+}

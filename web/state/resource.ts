@@ -1,0 +1,70 @@
+import { useEffect, useState } from 'preact/hooks';
+import { call, failureOf, withQuery, type Query } from './api.js';
+import { staleness } from './live.js';
+import type { Failure } from './shapes.js';
+
+export interface Resource<T> {
+  readonly data?: T;
+  readonly error?: Failure;
+  /** What `data` holds was asked for with another filter. */
+  readonly isOutdated?: boolean;
+}
+
+/** Keeps an answer of the API fresh: after each event, and `every` so often. One request at a time. */
+export function useResource<T>(path: string, every = 10_000): Resource<T> {
+  const [state, setState] = useState<Resource<T> & { path?: string }>({});
+  useEffect(() => {
+    const leaving = new AbortController();
+    let timer: number | undefined;
+    const turn = { busy: false, again: false };
+    async function load(): Promise<void> {
+      turn.again = turn.busy;
+      if (turn.busy) return;
+      clearTimeout(timer);
+      turn.busy = true;
+      const result = await call<T>('GET', path, undefined, leaving.signal).then(
+        (data) => ({ data, error: undefined }),
+        (error: unknown) => ({ error: failureOf(error) }),
+      );
+      if (leaving.signal.aborted) return;
+      setState((before) => ({ data: before.path === path ? before.data : undefined, ...result, path }));
+      turn.busy = false;
+      timer = window.setTimeout(() => !document.hidden && void load(), turn.again ? 0 : every);
+    }
+    void load();
+    const forget = staleness.listen(() => void load());
+    return () => {
+      leaving.abort();
+      clearTimeout(timer);
+      forget();
+    };
+  }, [path, every]);
+  return { ...state, isOutdated: state.path !== path };
+}
+
+export interface Paging {
+  readonly back?: () => void;
+  readonly forward?: () => void;
+}
+
+/** A list, a page at a time. Another filter starts at the first page. */
+export function usePages<T extends { next: string | null }>(
+  path: string,
+  query: Query,
+  every?: number,
+): Resource<T> & { paging: Paging } {
+  const filter = withQuery(path, query);
+  const [trail, setTrail] = useState({ filter, cursors: [] as string[] });
+  const cursors = trail.filter === filter ? trail.cursors : [];
+  const resource = useResource<T>(withQuery(path, { ...query, cursor: cursors.at(-1) }), every);
+  const next = resource.data?.next;
+  return {
+    ...resource,
+    paging: {
+      back: cursors.length > 0 ? () => setTrail({ filter, cursors: cursors.slice(0, -1) }) : undefined,
+      forward: next
+        ? () => !resource.isOutdated && setTrail({ filter, cursors: [...cursors, next] })
+        : undefined,
+    },
+  };
+}

@@ -1,0 +1,35 @@
+// The place is in the fragment of the address, so that a proxy need know nothing of the pages.
+import { percentDecode } from '../../src/text/percent.js';
+import { withQuery, type Query } from './api.js';
+import { Cell } from './cell.js';
+
+export interface Route {
+  readonly path: string;
+  readonly segments: readonly string[];
+  readonly query: Readonly<Partial<Record<string, string>>>;
+}
+
+function current(): Route {
+  const [, path = '', search = ''] = /^#?\/?([^?]*)\??(.*)$/s.exec(location.hash) ?? [];
+  return {
+    path,
+    segments: path.split('/').map(percentDecode),
+    query: Object.fromEntries(new URLSearchParams(search)),
+  };
+}
+
+export const route = new Cell(current());
+addEventListener('hashchange', () => route.set(current()));
+
+export const href = (path: string, query?: Query): string => `#/${withQuery(path, query)}`;
+
+export function go(path: string, query?: Query): void {
+  history.pushState(null, '', href(path, query));
+  route.set(current());
+}
+
+/** Changes a filter without a step in the browser's history. */
+export function refine(changes: Query): void {
+  history.replaceState(null, '', href(route.value.path, { ...route.value.query, ...changes }));
+  route.set(current());
+}

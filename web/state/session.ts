@@ -1,0 +1,7 @@
+import { createContext } from 'preact';
+import { useContext } from 'preact/hooks';
+import type { Session } from './shapes.js';
+
+export const SessionContext = createContext<Session>({ role: 'read', version: '', rule_file: '', rules: [] });
+export const useSession = (): Session => useContext(SessionContext);
+export const useMayChange = (): boolean => useSession().role === 'full';

@@ -1,0 +1,30 @@
+// What the API answers, from the server's own schemas.
+import type { z } from 'zod';
+import type { activityView, overviewView, sessionView } from '../../src/server/api/overview.js';
+import type { ownEpisodePage, podcastList } from '../../src/server/api/podcasts.js';
+import type { problemList, ruleFileView } from '../../src/server/api/rule-file.js';
+import type { dryRunView, rulePage } from '../../src/server/api/rules.js';
+import type { filePage, runPage, runView } from '../../src/server/api/runs.js';
+import type { failure, fileRecord, runSummary } from '../../src/server/api/shapes.js';
+import type { feedEpisodePage, feedPage } from '../../src/server/api/subscriptions.js';
+import type { queueView } from '../../src/server/api/transfers.js';
+
+export type Activity = z.infer<typeof activityView>;
+export type DryRun = z.infer<typeof dryRunView>;
+export type Failure = z.infer<typeof failure>;
+export type FeedEpisodePage = z.infer<typeof feedEpisodePage>;
+export type FeedPage = z.infer<typeof feedPage>;
+export type FilePage = z.infer<typeof filePage>;
+export type FileRecord = z.infer<typeof fileRecord>;
+export type Overview = z.infer<typeof overviewView>;
+export type OwnEpisodePage = z.infer<typeof ownEpisodePage>;
+export type PodcastList = z.infer<typeof podcastList>;
+export type Problem = z.infer<typeof problemList>['problems'][number];
+export type Queue = z.infer<typeof queueView>;
+export type RuleFile = z.infer<typeof ruleFileView>;
+export type RulePage = z.infer<typeof rulePage>;
+export type RuleView = RulePage['rules'][number];
+export type Run = z.infer<typeof runSummary>;
+export type RunPage = z.infer<typeof runPage>;
+export type RunView = z.infer<typeof runView>;
+export type Session = z.infer<typeof sessionView>;
