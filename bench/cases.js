@@ -4,12 +4,10 @@ import { COMMAND, Project } from '../test/support/project.js';
 import { until } from '../test/support/suite.js';
 import { inLab } from '../test/lab/sandbox.js';
 import { curl, lftp, openssh, rclone, towline } from './contenders.js';
-import { demandSame, repeated, timed } from './measure.js';
+import { demandSame, peakOf, repeated, timed } from './measure.js';
 
 const SETTLE_SECONDS = 1;
 const BATCH_SECONDS = 2;
-
-const peakOf = ({ pid }) => /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1] / 1024;
 
 function smallFiles(folder, amount, size, perFolder = Infinity) {
   for (let index = 0; index < amount; index++) {

@@ -38,3 +38,8 @@ export async function repeated(attempt) {
 export function demandSame(a, b) {
   execFileSync('diff', ['-rq', a.path, b.path], { stdio: ['ignore', 'inherit', 'inherit'] });
 }
+
+/** The peak memory of a process that is still running. */
+export function peakOf({ pid }) {
+  return Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
+}

@@ -4,6 +4,7 @@ import { enterLab, furnishLab, LAB, labObstacle, makeFarSide } from '../test/lab
 import { Scene } from '../test/support/scene.js';
 import { CASES } from './cases.js';
 import { FEED_CASES } from './feeds.js';
+import { HISTORY_CASES } from './history.js';
 
 if (!LAB) {
   const obstacle = labObstacle();
@@ -23,7 +24,11 @@ const inSeconds = (seconds) => `${seconds.toFixed(2)} s`;
 console.log(
   '| Work | Towline | Others | Ratio | Target | Peak memory | Holds |\n|---|---|---|---|---|---|---|',
 );
-for (const { name, ratio: target, memory, seconds: most, run } of [...CASES, ...FEED_CASES]) {
+for (const { name, ratio: target, memory, seconds: most, run } of [
+  ...CASES,
+  ...FEED_CASES,
+  ...HISTORY_CASES,
+]) {
   if (words.length > 0 && !words.some((word) => name.includes(word))) continue;
   const scene = new Scene();
   try {
@@ -34,7 +39,7 @@ for (const { name, ratio: target, memory, seconds: most, run } of [...CASES, ...
     if (!holds) process.exitCode = 1;
     const cells = [
       name,
-      inSeconds(ours.seconds),
+      inSeconds(ours.seconds) + (ours.note ? ` (${ours.note})` : ''),
       others.map(([rival, seconds]) => `${rival} ${inSeconds(seconds)}`).join(', '),
       ratio ? `${ratio.toFixed(2)}x` : '',
       [target && `${Number(target.toPrecision(2))}x`, most && `${most} s`, memory && `${memory} MiB`]

@@ -22,6 +22,7 @@ const TOOLS = {
   gcc: 'gcc libc6-dev',
   git: 'git',
   script: 'bsdutils',
+  chromium: 'chromium',
   '/usr/lib/python3/dist-packages/podcastparser.py': 'python3-podcastparser',
 };
 const DELAY_SOURCE = fileURLToPath(new URL('delay.c', import.meta.url));

@@ -80,7 +80,7 @@ const openssh =
 
 const nginx =
   (secure) =>
-  ({ host, port, config, folder }) => [
+  ({ host, port, config, folder, more = '' }) => [
     binary('nginx'),
     '-e',
     `${folder}/log`,
@@ -90,7 +90,7 @@ const nginx =
       ...['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
         (kind) => `${kind}_temp_path ${folder}/${kind};`,
       ),
-      `server { listen ${host}:${port} ${secure ? 'ssl' : ''}; root ${inLab('root')};`,
+      `server { listen ${host}:${port} ${secure ? 'ssl' : ''}; root ${inLab('root')}; ${more}`,
       `ssl_certificate ${inLab('tls.crt')}; ssl_certificate_key ${inLab('tls.key')}; } }`,
     ]),
   ];
@@ -139,7 +139,7 @@ export async function freePort() {
 }
 
 /** `far` puts it behind the delay line. */
-export async function startServer(kind, { far = false, port: wantedPort, hostKey } = {}) {
+export async function startServer(kind, { far = false, port: wantedPort, ...options } = {}) {
   const [scheme, commandFor] = KINDS[kind];
   const [host, port] = [far ? FAR_HOST : '127.0.0.1', wantedPort ?? (await freePort())];
   const folder = mkdtempSync(inLab(`${kind}-`));
@@ -149,9 +149,13 @@ export async function startServer(kind, { far = false, port: wantedPort, hostKey
   };
   const where = far ? ['ip', 'netns', 'exec', 'far'] : ['env'];
   const log = openSync(join(folder, 'log'), 'a');
-  const child = spawn(where[0], [...where.slice(1), ...commandFor({ host, port, config, folder, hostKey })], {
-    stdio: ['ignore', log, log],
-  });
+  const child = spawn(
+    where[0],
+    [...where.slice(1), ...commandFor({ host, port, config, folder, ...options })],
+    {
+      stdio: ['ignore', log, log],
+    },
+  );
   const ended = once(child, 'exit');
   const readLog = () => readFileSync(join(folder, 'log'), 'utf8');
   // A probing connection would count against a server's limit, so ask the kernel.

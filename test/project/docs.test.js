@@ -13,7 +13,8 @@ import { suite } from '../support/suite.js';
 
 const test = suite('docs and schema');
 const read = (path) => readFileSync(join(REPOSITORY, path), 'utf8');
-const PAGES = ['README.md', ...readdirSync(join(REPOSITORY, 'docs')).map((name) => `docs/${name}`)];
+const filesIn = (folder, ending) => readdirSync(join(REPOSITORY, folder)).flatMap((name) => (name.endsWith(ending) ? `${folder}/${name}` : []));
+const PAGES = ['README.md', ...filesIn('docs', '.md')];
 const fitsSchema = new Ajv({ strict: false }).compile(JSON.parse(read('rules.schema.json')));
 
 test('the generated files are current', () => {

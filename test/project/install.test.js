@@ -3,7 +3,7 @@ import { cpSync, existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import * as assert from 'uvu/assert';
-import { REPOSITORY } from '../support/project.js';
+import { Project, REPOSITORY } from '../support/project.js';
 import { suite } from '../support/suite.js';
 
 const test = suite('installing');
@@ -35,6 +35,11 @@ async function installAndRun(scene, source, { global }) {
   work.write({ 'outbox/a': 'installed' });
   await run(work.path, towline, 'run', 'send-outbox');
   assert.is(work.text('server/inbox/a'), 'installed');
+
+  const project = Object.assign(new Project(scene, 'version: 1'), { command: towline });
+  const { url } = await project.serve();
+  const [, script] = /<script[^>]* src="([^"]+)"/.exec(await (await fetch(url)).text());
+  assert.match(await (await fetch(`${url}/${script}`)).text(), 'Find a file by name');
 }
 
 test('from `npm pack`', async (scene) => {

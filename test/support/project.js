@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import * as assert from 'uvu/assert';
 import { stringify } from 'yaml';
+import { ApiClient } from './api-client.js';
 import { until } from './suite.js';
 
 export const REPOSITORY = fileURLToPath(new URL('../..', import.meta.url));
@@ -11,6 +12,8 @@ export const COMMAND = `${REPOSITORY}dist/cli/main.js`;
 
 /** A folder with a rule file in it. */
 export class Project {
+  command = COMMAND;
+
   constructor(scene, rules) {
     this.scene = scene;
     this.folder = scene.folder('project');
@@ -25,7 +28,7 @@ export class Project {
   }
 
   start(...args) {
-    const child = spawn(process.execPath, [COMMAND, ...args], {
+    const child = spawn(process.execPath, [this.command, ...args], {
       cwd: this.folder.path,
       env: this.env,
       stdio: ['ignore', 'pipe', 'pipe'],
@@ -77,9 +80,14 @@ export class Project {
 
   async serve(...args) {
     const server = this.start('serve', '--port', '0', ...args);
-    [server.healthUrl] = await until(
-      () => /http:\S+healthz/.exec(server.stdout),
+    [, server.url, server.link] = await until(
+      () => /(http\S+)\/healthz\nDashboard: (\S+)\n/.exec(server.stdout),
       () => server.stderr,
+    );
+    server.healthUrl = `${server.url}/healthz`;
+    server.api = new ApiClient(
+      server.url,
+      this.env.TOWLINE_TOKEN ?? new URL(server.link).searchParams.get('token'),
     );
     server.health = async () => (await fetch(server.healthUrl)).json();
     return server;

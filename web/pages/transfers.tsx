@@ -157,7 +157,7 @@ function Finished({ finished }: Pick<Queue, 'finished'>): VNode {
                 <small class="bad">{sentence(transfer.error?.message ?? '')}</small>
               )}
             </td>
-            <td class="figure">{formatBytes(transfer.size ?? transfer.bytes)}</td>
+            <td class="figure">{formatBytes(transfer.state === 'done' ? transfer.bytes : (transfer.size ?? 0))}</td>
           </tr>
         ))}
       </Table>
@@ -209,7 +209,7 @@ export function TransfersPage(): VNode {
                       ['Progress', 'w-l'],
                       ['Speed', 'wide figure w-time'],
                       ['Left', 'wide figure w-s'],
-                      ['Actions', 'tools w-m'],
+                      ['Actions', 'tools w-l'],
                     ]}
                   >
                     {data.transfers.map((transfer) => (

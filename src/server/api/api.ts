@@ -23,7 +23,7 @@ export async function describeApi(app: Api): Promise<void> {
     openapi: {
       openapi: '3.1.0',
       info: { title: 'Towline', version: VERSION },
-      servers: [{ url: '../..' }],
+
       components: { securitySchemes: { token: { type: 'http', scheme: 'bearer' } } },
       security: [{ token: [] }],
     },
@@ -40,7 +40,10 @@ export function addApi(api: Api, service: Service, door: FrontDoor, key: string)
     body === '' ? done(null, undefined) : void parseJson(request, body, done),
   );
   const desk = new RunDesk(service);
-  api.get('/openapi.json', { schema: { hide: true } }, () => api.swagger());
+  api.get('/openapi.json', { schema: { hide: true } }, (request) => ({
+    ...api.swagger(),
+    servers: [{ url: door.addressOf(request) }],
+  }));
   addOverview(api, service);
   addEvents(api, service);
   addRuns(api, service, desk);

@@ -1,4 +1,6 @@
+import { dirname } from 'node:path';
 import { z } from 'zod';
+import { localPath } from '../../engine/place.js';
 import type { Rule } from '../../rules/rule.js';
 import type { RunDesk } from '../../service/run-desk.js';
 import type { Service } from '../../service/service.js';
@@ -67,7 +69,9 @@ async function viewOf(
     const standing = standings[index];
     return {
       type: trigger.name,
-      words: home.secrets.mask(trigger.describe(options)),
+      words: home.secrets
+        .mask(trigger.describe(options))
+        .replace(` ${localPath(dirname(home.file))}/`, ' ./'),
       state: standing ? (standing.health?.state ?? 'ok') : ('off' as const),
       message: home.secrets.mask(standing?.health?.message ?? ''),
       next: isoOrNull(standing?.next),

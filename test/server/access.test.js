@@ -1,0 +1,110 @@
+import { readFileSync } from 'node:fs';
+import { Agent, request } from 'undici';
+import * as assert from 'uvu/assert';
+import { Credentials } from '#dist/server/credentials.js';
+import { inLab } from '../lab/sandbox.js';
+import { ApiClient } from '../support/api-client.js';
+import { mp3 } from '../support/media.js';
+import { Project } from '../support/project.js';
+import { suite } from '../support/suite.js';
+
+const test = suite('access to the server');
+const RULES = { rules: { r: { do: { copy: { from: 'in', to: 'out' } } } } };
+
+async function ask(url, headers, options) {
+  const { statusCode: status, headers: answered, body } = await request(url, { headers, ...options });
+  return { status, headers: answered, text: await body.text() };
+}
+
+test('every described route needs a token, and the read-only one changes nothing', async (scene) => {
+  const project = new Project(scene, RULES);
+  const { api, url, stdout, stderr } = await project.serve();
+  const [full, read] = [
+    (await project.json('token')).token,
+    (await project.json('token', '--read-only')).token,
+  ];
+  assert.not.match(stdout + stderr, full);
+  assert.is(project.folder.stat('.towline/tokens.json').mode & 0o777, 0o600);
+  const { paths, components } = await api.get('openapi.json');
+  const routes = Object.entries(paths).flatMap(([path, methods]) =>
+    Object.keys(methods).map((method) => [method.toUpperCase(), path.replace(/\{\w+\}/g, '1')]),
+  );
+  assert.ok(routes.length > 40 && components.schemas.Run.properties.status.enum.includes('waiting'));
+  for (const [method, path] of [...routes, ['GET', '/api/v1/openapi.json'], ['GET', '/%61pi/v1/runs']]) {
+    assert.is((await ask(url + path, {}, { method })).status, path === '/healthz' ? 200 : 401, path);
+    if (method !== 'GET') await new ApiClient(url, read).expect(403, method, path);
+  }
+  for (const token of [full, read])
+    assert.is((await new ApiClient(url, token).get('rules')).rules[0].name, 'r');
+  assert.equal(await api.runs(), []);
+});
+
+test('the link gives a cookie, which other origins and host names cannot use', async (scene) => {
+  const project = new Project(scene, RULES);
+  project.env.TOWLINE_TOKEN = 'from-the-environment';
+  const { url, link, api } = await project.serve('--allow-host', 'files.test');
+  await api.get('session');
+  const { status, headers } = await ask(link);
+  assert.equal([status, headers.location], [303, './']);
+  assert.match(headers['set-cookie'], /^towline-\w+=[^;]+; Max-Age=\d+; HttpOnly; SameSite=Strict$/);
+  const cookie = headers['set-cookie'].split(';')[0];
+  const cases = [
+    [{}, 200],
+    [{ origin: url }, 200],
+    [{ 'sec-fetch-site': 'same-origin' }, 200],
+    [{ host: 'FILES.test:99' }, 200],
+    [{ host: '[::1]:1' }, 200],
+    [{ origin: 'http://127.0.0.1:1' }, 403],
+    [{ origin: 'null' }, 403],
+    [{ 'sec-fetch-site': 'same-site' }, 403],
+    [{ host: 'other.test' }, 403],
+    [{ host: 'localhost.other.test' }, 403],
+    [{ cookie: `${cookie}x` }, 401],
+  ];
+  for (const [more, wanted] of cases)
+    assert.is(
+      (await ask(`${url}/api/v1/rules/r/pause`, { cookie, ...more }, { method: 'POST' })).status,
+      wanted,
+      JSON.stringify(more),
+    );
+  const policy = (await ask(url)).headers['content-security-policy'];
+  assert.match(policy, /^default-src 'none'; script-src 'self';.*frame-ancestors 'none'/);
+  assert.not.match(policy, 'unsafe');
+
+  for (let tries = 0; tries < 10; tries++) await new ApiClient(url, 'wrong').expect(401, 'GET', 'runs');
+  await api.expect(429, 'GET', 'runs');
+  await api.expect(429, 'POST', '/sign-in', { token: api.token });
+  assert.is((await ask(`${url}/api/v1/runs`, { cookie })).status, 200);
+});
+
+test('a ticket ends with its time or its token, and serves one use', () => {
+  const credentials = new Credentials({ full: 'a', read: 'b', key: 'k' });
+  assert.is(credentials.roleOf(credentials.ticket('link', 'read')), 'read');
+  assert.is(credentials.roleOf(credentials.ticket('link', 'full', Date.now() - 1)), undefined);
+  assert.is(credentials.roleOf(credentials.ticket('cookie', 'full')), undefined);
+  assert.is(
+    new Credentials({ full: 'c', read: 'b', key: 'k' }).roleOf(credentials.ticket('link', 'full')),
+    undefined,
+  );
+});
+
+test.lab('with TLS, the cookie is secure and a rule can follow a hosted podcast', async (scene) => {
+  const project = new Project(scene, {
+    podcasts: { show: { title: 'Show' } },
+    rules: {
+      publish: { do: { publish: { podcast: 'show', from: 'a.mp3' } } },
+      follow: { when: { feed: { podcast: 'show', every: '200ms' } }, do: { download: { to: 'got' } } },
+    },
+  });
+  project.folder.write({ 'a.mp3': mp3() });
+  assert.match((await project.expect(1, 'serve', '--tls-cert', inLab('tls.crt'))).stderr, /Cannot serve TLS/);
+  const { link } = await project.serve('--tls-cert', inLab('tls.crt'), '--tls-key', inLab('tls.key'));
+  const dispatcher = new Agent({ connect: { ca: readFileSync(inLab('tls.crt')) } });
+  scene.after(() => dispatcher.close());
+  assert.match((await ask(link, {}, { dispatcher })).headers['set-cookie'], '; Secure');
+  await project.ok('run', 'publish');
+  await project.runsReach(2);
+  assert.is(project.folder.sub('got').names().length, 1);
+});
+
+test.run();
