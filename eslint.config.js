@@ -11,6 +11,8 @@ const LAYERS = [
   'engine/protocols',
   'engine',
   'store',
+  'archive',
+  'pgp',
   'podcast',
   'rules',
   'actions',

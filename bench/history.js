@@ -100,7 +100,11 @@ const busyPages = (rule) => async (scene) => {
   if (!rule.when) await api.post('rules/r/runs');
   await api.runsReach(1, 'running');
   const times = [];
-  for (let now; (now = await api.get('overview')).running + now.queued > 0; await sleep(200))
+  const deadline = Date.now() + 600_000;
+  // A watcher may be between two batches of runs.
+  const isBusy = ({ running, queued }) =>
+    running + queued > 0 || (remote.names().length < 10_000 && Date.now() < deadline);
+  for (; isBusy(await api.get('overview')); await sleep(200))
     for (const path of ['runs', 'transfers', '']) {
       const script = `new Promise((resolve) => {
         const started = performance.now();

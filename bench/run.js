@@ -5,6 +5,7 @@ import { Scene } from '../test/support/scene.js';
 import { CASES } from './cases.js';
 import { FEED_CASES } from './feeds.js';
 import { HISTORY_CASES } from './history.js';
+import { WORKFLOW_CASES } from './workflows.js';
 
 if (!LAB) {
   const obstacle = labObstacle();
@@ -28,6 +29,7 @@ for (const { name, ratio: target, memory, seconds: most, run } of [
   ...CASES,
   ...FEED_CASES,
   ...HISTORY_CASES,
+  ...WORKFLOW_CASES,
 ]) {
   if (words.length > 0 && !words.some((word) => name.includes(word))) continue;
   const scene = new Scene();

@@ -60,6 +60,7 @@ function reference({ definitions }) {
     'Keys of a rule file',
     '[Rule files](rules.md) explains how they fit together.',
     ...['## `engine`', keys(keyRows(definitions.engine)), '## A site', keys(keyRows(definitions.site))],
+    ...['## `defaults`', keys(keyRows(definitions.defaults)), '## `mail`', keys(keyRows(definitions.mail))],
     ...['## A podcast', keys(keyRows(definitions.podcast))],
     ...['## A rule', keys(keyRows(definitions.rule)), '## A step', 'One action, and beside it:'],
     keys(keyRows({ properties: Object.fromEntries(stepKeys) })),

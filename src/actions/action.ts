@@ -7,6 +7,7 @@ import type { Scope } from '../rules/template.js';
 import type { FlowFile } from '../rules/variables.js';
 import type { ActionWord } from '../rules/vocabulary.js';
 import type { FileOutcome } from '../store/records.js';
+import type { TriggerState } from '../store/trigger-state.js';
 
 /** What became of one file in a step. */
 export interface FileReport {
@@ -19,6 +20,15 @@ export interface FileReport {
   readonly bytes: number;
   readonly duration: number;
   readonly error?: TowlineError;
+}
+
+/** What steps remember from run to run. */
+export interface StepMemory {
+  /** What this step kept in the last run that delivered everything, if the rule has not changed since. */
+  recall(): Promise<string | undefined>;
+  keep(value: string): void;
+  /** Values that all rules and processes share. */
+  readonly shared: Pick<TriggerState, 'get' | 'update'>;
 }
 
 /** All that an action may use. A step can be started again after a failure or a crash, and must be safe to repeat. */
@@ -45,6 +55,9 @@ export interface StepContext {
   readonly insists?: boolean;
   /** Whether a person has allowed the deletions of this name. */
   readonly approves: (deletions: string) => boolean;
+  /** An earlier step has failed, and the run went on or is under `on_failure`. */
+  readonly afterFailure?: 'tolerated' | 'fatal';
+  readonly memory: StepMemory;
   /** Notes the step's inputs, with templates filled in, for the run's history. */
   describe(inputs: Readonly<Record<string, string>>): void;
   report(file: FileReport): Promise<void>;
@@ -55,6 +68,8 @@ export interface StepContext {
 export interface Action<Options = unknown> extends ActionWord<Options> {
   /** Whether it works on files of its own choosing, rather than on those that come to it. */
   findsFiles(options: Options): boolean;
+  /** Whether the files that come to it just pass by, neither delivered nor replaced by others. */
+  standsBy?(options: Options): boolean;
   /** Whether it can be run for one of its files alone, to send that again. */
   sendsSingly?(options: Options): boolean;
   /** Resolves with the files to hand on. */

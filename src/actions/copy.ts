@@ -1,4 +1,5 @@
-import { filesFromBefore, transferAction } from './transfer-action.js';
+import { filesFromBefore } from './step-fields.js';
+import { transferAction } from './transfer-action.js';
 
 export const copy = transferAction({
   name: 'copy',

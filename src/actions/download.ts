@@ -1,5 +1,6 @@
 import { mistake } from '../rules/mistake.js';
-import { filesFromBefore, transferAction } from './transfer-action.js';
+import { filesFromBefore } from './step-fields.js';
+import { transferAction } from './transfer-action.js';
 
 export const download = transferAction({
   name: 'download',

@@ -1,5 +1,5 @@
 import type { Job } from '../engine/engine.js';
-import { globMatcher, type Filter } from '../engine/filter.js';
+import { globMatcher, Filter } from '../engine/filter.js';
 import {
   baseName,
   describePlace,
@@ -10,12 +10,13 @@ import {
   placeKey,
   type Place,
 } from '../engine/place.js';
-import type { LinkMode, Tree } from '../engine/walk.js';
+import { incompleteListing, type LinkMode, type Tree } from '../engine/walk.js';
 import { TowlineError } from '../errors/error.js';
 import type { Location } from '../rules/location.js';
 import type { Scope } from '../rules/template.js';
 import { withFile, type FlowFile } from '../rules/variables.js';
 import type { StepContext } from './action.js';
+import { changedSince } from './changed-files.js';
 
 export interface SelectionOptions {
   /** Without it, the files that come to the step. */
@@ -24,6 +25,9 @@ export interface SelectionOptions {
   readonly links: LinkMode;
   /** A destination inside the source, which must not be copied into itself. */
   readonly avoid?: Place;
+  /** Leaves out what is as it was in the last run that delivered everything. */
+  readonly onlyChanged?: boolean;
+  readonly exactTimes?: boolean;
 }
 
 export interface Selection {
@@ -76,7 +80,14 @@ async function find(
     (avoid !== undefined && placeKey(found) === placeKey(avoid));
   const depth = glob === undefined || glob.includes('**') ? Infinity : glob.split('/').length;
   const only = glob === undefined ? undefined : globMatcher(glob, filter.ignoresCase);
-  const tree = await job.walk(folder, { filter, links, depth, skip, only });
+  const tree = await job.walk(folder, {
+    filter,
+    links,
+    depth,
+    skip,
+    only,
+    exactTimes: options.exactTimes ?? options.onlyChanged,
+  });
   const files = Array.from(tree.files, ([relative, found]) => ({
     place: inside(folder, relative),
     relative,
@@ -90,12 +101,36 @@ async function find(
   };
 }
 
+/** A location that speaks of `file` counts once for each file that comes to the step. */
+export function filledIn(locations: readonly Location[], { files, scope }: StepContext): [Location, Scope][] {
+  return locations.flatMap((location) =>
+    (location.template.uses('file') ? files.map((file) => withFile(scope, file)) : [scope]).map(
+      (each): [Location, Scope] => [location, each],
+    ),
+  );
+}
+
+/** For the run's history. */
+export function describeSources(from: readonly Location[] | undefined, scope: Scope): { from?: string } {
+  return from ? { from: from.map((location) => describePlace(location.spelt(scope))).join(', ') } : {};
+}
+
+/** Whether a file or folder is there, or any file that fits a mask. A listing with gaps proves no absence. */
+export async function exists(job: Job, location: Location, scope: Scope): Promise<boolean> {
+  const { place, wild } = location.source(scope);
+  if (!wild) return (await job.stat(place)) !== undefined;
+  if (!(await job.stat(wild.folder))) return false;
+  const { files, gaps } = await find(job, location, scope, { filter: new Filter(), links: 'keep' }, '');
+  if (files.length === 0 && gaps.length > 0) throw incompleteListing(gaps);
+  return files.length > 0;
+}
+
 /** The files that a step works on, and those of the trigger that it came across and did not take. */
 export async function select(
   options: SelectionOptions,
   context: StepContext,
 ): Promise<Selection & { leftOut: FlowFile[] }> {
-  const { job, scope, files, dataFolder } = context;
+  const { job, files, dataFolder } = context;
   if (!options.from) {
     const now = Date.now();
     return {
@@ -106,11 +141,10 @@ export async function select(
     };
   }
   const found: Finding[] = [];
-  for (const location of options.from) {
-    const scopes = location.template.uses('file') ? files.map((file) => withFile(scope, file)) : [scope];
-    for (const each of scopes) found.push(await find(job, location, each, options, dataFolder));
-  }
-  const all = found.flatMap((selection) => selection.files).filter((file) => context.admits(file));
+  for (const [location, scope] of filledIn(options.from, context))
+    found.push(await find(job, location, scope, options, dataFolder));
+  const admitted = found.flatMap((selection) => selection.files).filter((file) => context.admits(file));
+  const all = options.onlyChanged ? await changedSince(admitted, context) : admitted;
   const unmet = new Map(files.filter(({ consumed }) => consumed).map((file) => [placeKey(file.place), file]));
   for (const [index, file] of unmet.size > 0 ? all.entries() : []) {
     if (unmet.delete(placeKey(file.place))) all[index] = { ...file, consumed: true };
@@ -120,7 +154,7 @@ export async function select(
   return {
     leftOut: [...unmet].flatMap(([key, file]) => (wasRead(key) ? file : [])),
     files: found.length > 1 ? [...new Map(all.map((file) => [placeKey(file.place), file])).values()] : all,
-    emptyFolders: found.flatMap((selection) => selection.emptyFolders),
+    emptyFolders: options.onlyChanged ? [] : found.flatMap((selection) => selection.emptyFolders),
     gaps: found.flatMap((selection) => selection.gaps),
   };
 }

@@ -50,6 +50,7 @@ export const sync: Action<SyncOptions> = {
   summary: 'Brings a folder up to date with another, and hands on the files that it got.',
   flow: (_given, incoming) => incoming,
   findsFiles: () => true,
+  standsBy: () => true,
 
   schema: (setting) => {
     const folder = converted(setting.location('source'), wholeFolder);

@@ -21,7 +21,7 @@ import { inParallel } from '../time/turns.js';
 import { DAY } from '../time/zone.js';
 import type { StepContext } from './action.js';
 import { forEachFile, reportLeftOut, type FileNotes, type FileResult } from './each-file.js';
-import { select, type SelectionOptions } from './selection.js';
+import { describeSources, select, type SelectionOptions } from './selection.js';
 
 export const TRANSFER_TYPES = ['binary', 'ascii', 'auto'] as const;
 export type TransferType = (typeof TRANSFER_TYPES)[number];
@@ -29,11 +29,8 @@ export type TransferType = (typeof TRANSFER_TYPES)[number];
 const TEXT_FILES =
   '*.{txt,csv,tsv,log,htm,html,css,js,json,xml,yaml,yml,md,ini,cfg,conf,sh,pl,py,php,cgi,sql}';
 
-/** A file that has an episode's name is another episode, not an older version of this one. */
-const SPARE_OTHER_EPISODES: OverwritePolicy = [
-  { size: 'same', date: 'same', then: 'skip' },
-  { then: 'rename' },
-];
+/** A file with the name of an episode, or of a partial backup, is another one and not an older version of it. */
+const SPARE_NAMESAKES: OverwritePolicy = [{ size: 'same', date: 'same', then: 'skip' }, { then: 'rename' }];
 
 export function textFilter(type: TransferType): Filter | undefined {
   if (type === 'binary') return undefined;
@@ -73,9 +70,9 @@ class FileTransfers {
     const folder = options.to?.template.uses('file')
       ? undefined
       : (options.to?.place(scope) ?? context.workFolder);
-    const from = options.from?.map((location) => describePlace(location.spelt(scope))).join(', ');
+
     context.describe({
-      ...(from && { from }),
+      ...describeSources(options.from, scope),
       to: describePlace(folder ?? options.to?.spelt(scope) ?? context.workFolder),
     });
 
@@ -170,7 +167,9 @@ class FileTransfers {
     const { job, dryRun } = this.context;
     const { verify, mode, move, text } = this.options;
     const overwrite =
-      file.episode && this.options.overwrite === 'changed' ? SPARE_OTHER_EPISODES : this.options.overwrite;
+      (file.episode || file.unique) && this.options.overwrite === 'changed'
+        ? SPARE_NAMESAKES
+        : this.options.overwrite;
     const { place: source, entry, pinned, consumed } = file;
     const changed = this.context.insists === true || file.changed;
     const { target, relative } = this.destination(file, folder);
@@ -202,7 +201,7 @@ class FileTransfers {
   ): Promise<FileResult> {
     const { dryRun } = this.context;
     const { marker } = this.options;
-    const { changed, consumed } = file;
+    const { changed, consumed, unique } = file;
     if (outcome === 'deferred' || outcome === 'kept') {
       if (outcome === 'deferred' || this.options.handsOnCopies) this.handedOn.set(file, undefined);
       return { outcome, reason, target, bytes };
@@ -213,6 +212,7 @@ class FileTransfers {
       entry: sent,
       changed,
       consumed,
+      unique,
       origin: consumed ? (file.origin ?? placeKey(file.place)) : undefined,
     };
     if (marker?.isPerFile && !dryRun)

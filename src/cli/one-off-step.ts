@@ -10,6 +10,9 @@ import { count, formatBytes, formatDuration } from '../text/format.js';
 import { EXIT, type CommandContext } from './command.js';
 import type { OneOff } from './locations.js';
 
+const nothing = (): Promise<undefined> => Promise.resolve(undefined);
+const NO_MEMORY = { recall: nothing, keep: () => undefined, shared: { get: nothing, update: nothing } };
+
 export interface FilterFlags {
   readonly include?: string[];
   readonly exclude?: string[];
@@ -43,6 +46,7 @@ export async function performOneOff(
     workFolder: localPlace('.'),
     delivered: new Map(),
     syncBases: home.syncBases,
+    memory: NO_MEMORY,
     approves: () => flags.force === true,
     wrote: () => Promise.resolve(),
     admits: () => true,

@@ -4,6 +4,7 @@ import { classified, TowlineError } from '../errors/error.js';
 import { Home } from '../service/home.js';
 import { VERSION } from '../text/version.js';
 import { EXIT, type CommandContext, type CommonFlags, type Declare, type Handler } from './command.js';
+import { declareKeyCommands } from './key-commands.js';
 import { declarePodcastCommands } from './podcast-commands.js';
 import { Terminal } from './terminal.js';
 
@@ -88,6 +89,7 @@ export function buildProgram(
     async () => (await import('./commands/run.js')).run,
   )
     .option('--dry-run', 'show what would be done, and change nothing')
+    .option('--body <json>', 'stands in for the body of a webhook call')
     .option('--force', 'pass the delete guard');
   add(
     'runs [id]',
@@ -164,6 +166,7 @@ export function buildProgram(
     .option('--fingerprint <fingerprint>', 'accept only this one; needed to replace one that has changed')
     .option('-y, --yes', 'do not ask');
   declarePodcastCommands(program, declare);
+  declareKeyCommands(program, declare);
   return program;
 }
 

@@ -2,22 +2,22 @@ import { classified, hasCode, TowlineError } from '../errors/error.js';
 import { Turns } from '../time/turns.js';
 import { Throttle } from './bandwidth.js';
 import { Folders } from './folders.js';
+import type { Job } from './job.js';
 import {
-  describePlace,
-  isLocal,
-  parentOf,
-  placeKey,
   type BandwidthWindow,
   type Caller,
-  type Entry,
+  describePlace,
+  describeSite,
+  isLocal,
+  parentOf,
   type Place,
+  placeKey,
   type Site,
 } from './place.js';
 import { Access } from './pools/access.js';
 import { Broker, type Claim } from './pools/broker.js';
-import type { DocumentRequest, FetchedDocument } from './protocols/http/document.js';
 import { PROTOCOLS } from './protocols/registry.js';
-import type { Listing, Load, Quirks, Session } from './protocols/session.js';
+import type { Load, Quirks, Session } from './protocols/session.js';
 import type { Trust } from './protocols/trust.js';
 import { Queue } from './queue.js';
 import { loadFor } from './transfer/copy.js';
@@ -25,9 +25,10 @@ import { Delivery } from './transfer/delivery.js';
 import { contentMark } from './transfer/digest.js';
 import { discardPartial, isInPlace, removeIfThere, type PartialJournal } from './transfer/partials.js';
 import type { Recorder, TransferRequest, TransferResult } from './transfer/request.js';
-import { listFolder, walk, type Tree, type WalkOptions } from './walk.js';
+import { listFolder, walk } from './walk.js';
 
 export type { FetchedDocument, Validators } from './protocols/http/document.js';
+export type { Job } from './job.js';
 export type { Quirk, Quirks } from './protocols/session.js';
 export { UntrustedError, type Identity, type Trust } from './protocols/trust.js';
 export type { PartialFile, PartialJournal } from './transfer/partials.js';
@@ -46,40 +47,11 @@ export interface EngineMemory {
   readonly quirksOf: (site: Site) => Quirks;
 }
 
-/** The engine's services, for one caller. Each is retried by the site's `retry`. */
-export interface Job {
-  readonly caller: Caller;
-  stat(place: Place): Promise<Entry | undefined>;
-  list(folder: Place): Promise<Listing>;
-  walk(folder: Place, options: WalkOptions): Promise<Tree>;
-  transfer(request: TransferRequest, record?: Recorder): Promise<TransferResult>;
-  /** Reads a small document from a web server, in one try. */
-  fetch(request: DocumentRequest): Promise<FetchedDocument>;
-  /** Announces files before they are transferred, for the totals of the queue. */
-  planned<T>(entries: readonly Entry[], work: () => Promise<T>): Promise<T>;
-  makeFolder(folder: Place): Promise<void>;
-  /** Makes an empty file, unless one is there. */
-  touch(place: Place): Promise<void>;
-  /** A file that is already gone counts as removed. */
-  remove(place: Place): Promise<void>;
-  /** Resolves with false if there is something in it. A folder that is already gone counts as removed. */
-  removeFolder(folder: Place): Promise<boolean>;
-  /** A folder with its links resolved. */
-  realPlace(folder: Place): Promise<Place>;
-  /** The same text for the same content: of a whole file, or of its first `length` bytes. */
-  digest(place: Place, entry: Entry, length?: number): Promise<string>;
-  /** The keys of the places that Towline left half-written under their final names. */
-  halfWritten(): Promise<Set<string>>;
-  /** Starts to open all the connections that a site may have. */
-  warm(site: Site): void;
-  /** Connects and logs in, and nothing else. */
-  logIn(site: Site): Promise<void>;
-  /** Connects far enough to check who the server is, and sends no credentials. */
-  greet(site: Site): Promise<void>;
-}
-
 /** How long an unfinished file waits for its transfer to come back. */
 const KEPT_MS = { resumable: 24 * 3_600_000, other: 10 * 60_000 };
+
+const lacks = (site: Site, what: string): Promise<never> =>
+  Promise.reject(new TowlineError('unsupported', `${describeSite(site)} has no ${what}`));
 
 /** Carries out all transfers of a process, over connections that they share. */
 export class Engine {
@@ -148,6 +120,21 @@ export class Engine {
           );
         }),
       remove: ({ site, path }) => ask(site, 'query', (session) => removeIfThere(session, path, caller)),
+      rename: async ({ site, path }, to) => {
+        await access.use(site, 'query', (session) => session.rename(path, to, caller));
+        this.folders.forgetAll();
+      },
+      chmod: ({ site, path }, mode) =>
+        ask(site, 'query', (session) => session.chmod?.(path, mode, caller) ?? lacks(site, 'modes')),
+      quote: ({ site, path }, commands) =>
+        access.use(site, 'bulk', (session) =>
+          (session.quote?.(path, commands, caller) ?? lacks(site, 'raw commands')).finally(() => {
+            session.destroy();
+            this.folders.forgetAll();
+          }),
+        ),
+      post: async (request) =>
+        (await import('./protocols/http/post.js')).post(request, this.memory.trust, caller),
       warm: (site) => access.warm(site),
       greet: (site) => this.greet(site, caller),
       logIn: (site) =>

@@ -156,6 +156,30 @@ export const ERROR_KINDS = {
     meaning: 'A feed on a public address points at this machine or its private network.',
     cure: 'If you trust the feed with that, set `allow_private: true` on its trigger.',
   },
+  'bad-archive': {
+    meaning: 'An archive is damaged, is no archive, or has an entry that would leave its folder.',
+    cure: 'Ask the sender for it again. Nothing of it was extracted.',
+  },
+  'wrong-key': {
+    meaning: 'The password, passphrase or key does not open the file.',
+    cure: 'Check it, and ask the sender what the file was encrypted for.',
+  },
+  'bad-message': {
+    meaning: 'An OpenPGP file is damaged or has been tampered with, or is not one.',
+    cure: 'Ask the sender for it again, and check that it is transferred as binary. Nothing of it was handed on.',
+  },
+  'bad-signature': {
+    meaning: 'A file is not signed by one of the keys under `public_key`.',
+    cure: 'Ask the sender which key they sign with. Nothing of the file was handed on.',
+  },
+  'program-failed': {
+    meaning: 'A program ended with a status that means failure.',
+    cure: 'Its output is in the log of the run.',
+  },
+  'nothing-came': {
+    meaning: 'A rule has not succeeded by the time that its `expect` names.',
+    cure: "Look at the rule's last runs and at its trigger, and ask whoever should have sent the file.",
+  },
   'too-large': {
     meaning: 'The input is past one of the stated limits.',
     cure: 'Check that it is the right file.',

@@ -1,3 +1,4 @@
+import { createHash, timingSafeEqual } from 'node:crypto';
 import type { Failure } from './error.js';
 
 export const MASK = '***';
@@ -33,3 +34,8 @@ export class Secrets {
     return { code, message: this.mask(message), cure: this.mask(cure) };
   }
 }
+
+const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
+
+/** Takes the same time wherever they differ. */
+export const isSameSecret = (a: string, b: string): boolean => timingSafeEqual(digest(a), digest(b));

@@ -1,8 +1,9 @@
+import { escapeMarkup } from '../text/escape.js';
 import { liveEpisodes, type Episode } from './catalogue.js';
 import { formatClock } from './times.js';
 import { coverUrl, GENERATOR, urlOf, type Edition } from './write-feed.js';
 import { attribute, children } from './xml/nodes.js';
-import { escapeMarkup, htmlToText } from './xml/text.js';
+import { htmlToText } from './xml/text.js';
 
 /** By this Towline knows a page that it may replace. */
 export const PAGE_MARK = `<meta name="generator" content="${GENERATOR}">`;

@@ -255,3 +255,7 @@ export const timeZone = scalar('a time zone', (value) => {
     meant ? `Did you mean "${meant}"?` : 'Write it like Europe/Berlin or UTC.',
   );
 });
+
+export function anyValue(label: string): Field<Value> {
+  return custom({ label, json: {} }, (value) => value);
+}

@@ -1,8 +1,9 @@
 import * as z from 'zod';
 import { Secrets } from '../errors/secrets.js';
 import { keyed, shapeOf, type Field, type JsonSchema } from './fields.js';
+import { mailSchema } from './mail-schema.js';
 import { podcastSchema } from './podcast-schema.js';
-import { engineSchema, FILE_KEYS, ruleKeys, stepKeys } from './rule-schema.js';
+import { DEFAULT_KEYS, engineSchema, FILE_KEYS, ruleKeys, stepKeys } from './rule-schema.js';
 import { SiteBook } from './site-book.js';
 import { siteSchema } from './site-schema.js';
 import { Setting, type Vocabulary, type Word } from './vocabulary.js';
@@ -53,6 +54,8 @@ export function ruleFileSchema({ triggers, actions }: Vocabulary): JsonSchema {
     $schema: 'http://json-schema.org/draft-07/schema#',
     ...toJson(keyed(FILE_KEYS), {
       engine: { allOf: [ref('engine')] },
+      defaults: { allOf: [ref('defaults')] },
+      mail: { allOf: [ref('mail')] },
       sites: named('site'),
       podcasts: named('podcast'),
       rules: named('rule'),
@@ -61,6 +64,8 @@ export function ruleFileSchema({ triggers, actions }: Vocabulary): JsonSchema {
     patternProperties: { '^x-': {} },
     definitions: {
       engine: toJson(engineSchema),
+      defaults: toJson(keyed(DEFAULT_KEYS), { on_failure: several('step') }),
+      mail: toJson(mailSchema('.')),
       site: toJson(siteSchema('.')),
       // Its title may be inherited.
       podcast: { ...toJson(podcastSchema(setting)), required: [] },

@@ -6,12 +6,14 @@ import type { Secrets } from '../errors/secrets.js';
 import { fromSystem } from '../errors/system.js';
 import { objectionsTo } from '../podcast/directory.js';
 import { formatBytes } from '../text/format.js';
+import { checkChains } from './chains.js';
 import type { Environment } from './environment.js';
 import { keyed, readField } from './fields.js';
+import { mailSchema } from './mail-schema.js';
 import { mistake, type Problem } from './mistake.js';
 import { readPodcasts } from './podcast-schema.js';
 import { RuleReader } from './rule-reader.js';
-import { engineSchema, FILE_KEYS, historyField } from './rule-schema.js';
+import { DEFAULT_KEYS, engineSchema, FILE_KEYS, historyField } from './rule-schema.js';
 import type { Rule, RuleSet } from './rule.js';
 import { SiteBook } from './site-book.js';
 import { siteSchema } from './site-schema.js';
@@ -96,11 +98,23 @@ export function parseRules(
     new Setting({ sites, folder }),
   );
   if (vocabulary) {
-    const reader = new RuleReader(source, vocabulary, new Setting({ sites, folder }, podcasts));
+    const mail =
+      top.mail === undefined
+        ? undefined
+        : (readField(mailSchema(folder), top.mail, ['mail'], source) ?? null);
+    secrets.add(mail?.password);
+    const defaults = readField(keyed(DEFAULT_KEYS), top.defaults ?? {}, ['defaults'], source);
+    const reader = new RuleReader(
+      source,
+      vocabulary,
+      new Setting({ sites, folder }, podcasts, mail),
+      defaults,
+    );
     for (const [name, value] of namedEntries(source, top, 'rules')) {
       const rule = reader.read(name, value, ['rules', name]);
       if (rule) rules.set(name, rule);
     }
+    checkChains(reader.links, Object.keys(top.rules ?? {}), source);
   }
   const { problems } = source;
   const review = async (): Promise<Problem[]> => {

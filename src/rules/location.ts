@@ -67,9 +67,11 @@ export class Location {
 
   /** For showing: filled in, unless it differs from file to file. */
   spelt(scope: Scope): Place {
-    return this.template.uses('file')
-      ? { site: this.site, path: joinPath(this.base, this.template.text) }
-      : this.place(scope);
+    return this.template.uses('file') ? this.asWritten : this.place(scope);
+  }
+
+  get asWritten(): Place {
+    return { site: this.site, path: joinBelow(this.base, this.template.text) };
   }
 
   /** Read as a source: the place as spelt, and if it has wildcards, the folder above them and the glob below. */
@@ -175,4 +177,8 @@ export function parseLocation(written: string, { sites, folder, literal }: Locat
 export function checkTarget({ site }: Location): void {
   if (site.scheme.startsWith('http'))
     throw mistake('Files cannot be sent over HTTP', 'Use an FTP, FTPS or SFTP site, or a local folder.');
+}
+
+export function fixedLocation({ site, path }: Place): Location {
+  return new Location(site, path, new Template(''));
 }

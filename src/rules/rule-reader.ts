@@ -2,9 +2,10 @@ import { createHash } from 'node:crypto';
 import { stringify } from 'yaml';
 import { classified } from '../errors/error.js';
 import { closest } from '../text/suggest.js';
-import { keyed, readField, unknownKey, type Field } from './fields.js';
-import { ruleKeys, stepKeys } from './rule-schema.js';
-import type { Rule, Step } from './rule.js';
+import type { Link } from './chains.js';
+import { type Field, keyed, type Read, readField, unknownKey } from './fields.js';
+import { type DEFAULT_KEYS, ruleKeys, stepKeys } from './rule-schema.js';
+import type { Gate, Rule, Step } from './rule.js';
 import { isRecord, type Path, type Source, type Value } from './source.js';
 import { ALWAYS_AVAILABLE } from './variables.js';
 import type { Setting, Supply, Vocabulary, Word } from './vocabulary.js';
@@ -15,6 +16,10 @@ function itemsOf(value: Value | undefined, path: Path): [Value, Path][] {
   return Array.isArray(value) ? value.map((item, index) => [item, [...path, index]]) : [[value, path]];
 }
 
+function gateOf(keys: Read<ReturnType<typeof stepKeys>> | Read<ReturnType<typeof ruleKeys>>): Gate {
+  return { condition: keys.if, ifExists: keys.if_exists, unlessExists: keys.unless_exists };
+}
+
 /** Reads rules, and goes on after each mistake so that all are reported. */
 export class RuleReader {
   private readonly schemas = new Map<Word, Field<unknown>>();
@@ -23,11 +28,14 @@ export class RuleReader {
   private readonly besideAction: string[];
   /** The variables that all triggers of the rule being read give. */
   private fromTriggers: readonly string[] = [];
+  /** The `rule` triggers of the rules read so far. */
+  readonly links: Link[] = [];
 
   constructor(
     private readonly source: Source,
     private readonly vocabulary: Vocabulary,
     private readonly setting: Setting,
+    private readonly defaults: Partial<Read<typeof DEFAULT_KEYS>> = {},
   ) {
     this.ruleSchema = keyed(ruleKeys(setting));
     this.stepSchema = keyed(stepKeys(setting));
@@ -36,7 +44,7 @@ export class RuleReader {
 
   read(name: string, value: Value, path: Path): Rule | undefined {
     const given = isRecord(value) ? value : {};
-    const { triggers, supply } = this.readTriggers(given.when, [...path, 'when']);
+    const { triggers, supply } = this.readTriggers(name, given.when, [...path, 'when']);
     const misspelt = (key: string): boolean =>
       Object.keys(given).some((other) => other !== key && closest(other, [key]));
     const brought = misspelt('when') ? 'any' : supply;
@@ -53,24 +61,32 @@ export class RuleReader {
     }
     const steps = this.readSteps(given.do, path, 'do', brought);
     // After a failure there are the trigger's files, or else those that failed.
+    const inherited = given.on_failure === undefined ? this.defaults.on_failure : undefined;
     const onFailure = this.readSteps(
-      given.on_failure,
-      path,
+      inherited ?? given.on_failure,
+      inherited ? ['defaults'] : path,
       'on_failure',
       brought === 'none' ? 'any' : brought,
     );
     if (!keys) return undefined;
 
-    const written = { [name]: this.source.written(path, value) };
+    const written = {
+      [name]: {
+        ...(this.source.written(path, value) as object),
+        ...(inherited && { on_failure: this.source.written(['defaults', 'on_failure'], inherited) }),
+      },
+    };
     const version = createHash('sha256').update(JSON.stringify(written)).digest('hex').slice(0, 16);
     const definition = (): string => stringify(written, { schema: 'failsafe', lineWidth: 0 });
-    const { description, enabled, overlap, retry, timeout, priority } = keys;
+    const { description, enabled, overlap, expect, priority } = keys;
+    const { retry = this.defaults.retry, timeout = this.defaults.timeout } = keys;
     return {
       name,
       description,
       enabled,
       triggers,
-      condition: keys.if,
+      ...gateOf(keys),
+      expect,
       overlap,
       retry,
       timeout,
@@ -109,7 +125,11 @@ export class RuleReader {
     }
   }
 
-  private readTriggers(value: Value | undefined, path: Path): { triggers: Rule['triggers']; supply: Supply } {
+  private readTriggers(
+    rule: string,
+    value: Value | undefined,
+    path: Path,
+  ): { triggers: Rule['triggers']; supply: Supply } {
     const words = this.vocabulary.triggers;
     const names = words.map(({ name }) => name);
     const triggers: Rule['triggers'][number][] = [];
@@ -131,6 +151,8 @@ export class RuleReader {
         }
         const read = this.readOptions(word, options, [...itemPath, type]);
         triggers.push({ type, options: read });
+        const after = read === undefined ? undefined : word.follows?.(read);
+        if (after !== undefined) this.links.push({ rule, after, path: [...itemPath, type, 'name'] });
         const subject = read === undefined ? undefined : word.subject?.(read);
         if (subject === undefined) continue;
         if (subjects.has(subject)) {
@@ -197,7 +219,7 @@ export class RuleReader {
         name,
         action: word.name,
         options,
-        condition: keys.if,
+        ...gateOf(keys),
         getsFiles,
         retry,
         timeout,

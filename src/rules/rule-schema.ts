@@ -1,4 +1,5 @@
 import { ENGINE_DEFAULTS } from '../engine/engine.js';
+import { expectationField } from './expectation.js';
 import { anything, choice, duration, flag, integer, keyed, scalar, text, timerDuration } from './fields.js';
 import { mistake } from './mistake.js';
 import { OVERLAPS, RUN_RETRY } from './rule.js';
@@ -34,10 +35,32 @@ export const FILE_KEYS = {
   version: version.optional().describe('The version of this format.'),
   history: historyField.describe('How long finished runs are kept.'),
   engine: anything.optional().describe('Limits for all sites together.'),
+  defaults: anything.optional().describe('Keys for all rules that lack their own.'),
+  mail: anything.optional().describe('The server through which `notify` sends e-mail.'),
   sites: anything.optional().describe('Servers, by name.'),
   podcasts: anything.optional().describe('Podcasts to publish, by name.'),
   rules: anything.optional().describe('Rules, by name.'),
 };
+
+export const DEFAULT_KEYS = {
+  on_failure: anything
+    .optional()
+    .describe('Steps for when a run has failed for good. `[]` gives a rule none.'),
+  retry: retryField(RUN_RETRY)
+    .optional()
+    .describe('Retries of a failed step: 6 attempts, from 5s apart; none under `towline run`.'),
+  timeout: timerDuration(1).optional().describe('The longest that one attempt at the run may take.'),
+};
+
+function existenceKeys(setting: Setting) {
+  return {
+    if_exists: setting
+      .location('source')
+      .optional()
+      .describe('As `if`: this file, folder or mask must exist.'),
+    unless_exists: setting.location('source').optional().describe('As `if`: it must not exist.'),
+  };
+}
 
 export function ruleKeys(setting: Setting) {
   return {
@@ -47,15 +70,15 @@ export function ruleKeys(setting: Setting) {
       .optional()
       .describe('A trigger, or a list of them. Without one, the rule runs only when asked.'),
     if: setting.condition().optional().describe('Skips the run, or leaves out files, unless it holds.'),
+    ...existenceKeys(setting),
     do: anything.describe('The steps, in order.'),
-    on_failure: anything.optional().describe('Steps for when the run has failed for good.'),
+    ...DEFAULT_KEYS,
+    expect: expectationField
+      .optional()
+      .describe('When it must have succeeded. If it has not, that is a failure.'),
     overlap: choice(OVERLAPS)
       .optional()
       .describe('What a run does while an earlier one is going. `skip` for a schedule, else `queue`.'),
-    retry: retryField(RUN_RETRY)
-      .optional()
-      .describe('Retries of a failed step: 6 attempts, from 5s apart; none under `towline run`.'),
-    timeout: timerDuration(1).optional().describe('The longest that one attempt at the run may take.'),
     priority: integer(-100, 100).default(0).describe('Rules with a higher one get connections first.'),
   };
 }
@@ -64,6 +87,7 @@ export function stepKeys(setting: Setting) {
   return {
     name: text.optional().describe('Shown in the run.'),
     if: setting.condition().optional().describe('Skips the step, or lets files pass it by, unless it holds.'),
+    ...existenceKeys(setting),
     retry: retryField(RUN_RETRY).optional().describe("Replaces the rule's `retry` for this step."),
     timeout: timerDuration(1).optional().describe('The longest that one attempt at the step may take.'),
     continue_on_error: flag.default(false).describe('Whether the run goes on if this step fails.'),

@@ -1,6 +1,8 @@
 import type { EngineLimits } from '../engine/engine.js';
 import type { Podcast } from '../podcast/podcast.js';
 import type { RetryPolicy } from '../time/retry.js';
+import type { Expectation } from './expectation.js';
+import type { Location } from './location.js';
 import type { SiteBook } from './site-book.js';
 import type { Condition } from './template.js';
 
@@ -10,14 +12,20 @@ export type Overlap = (typeof OVERLAPS)[number];
 /** For runs that nobody is waiting for: six tries over two and a half minutes. */
 export const RUN_RETRY: RetryPolicy = { attempts: 6, delay: 5000, maxDelay: 15 * 60_000 };
 
-export interface Step {
+/** What must hold for a run or a step to go ahead. */
+export interface Gate {
+  readonly condition?: Condition;
+  readonly ifExists?: Location;
+  readonly unlessExists?: Location;
+}
+
+export interface Step extends Gate {
   /** Such as "do.1". */
   readonly id: string;
   readonly name?: string;
   readonly action: string;
   /** As the action's schema read them. */
   readonly options: unknown;
-  readonly condition?: Condition;
   /** Whether any files come to this step. If none do, a condition on `file` is about those that it finds. */
   readonly getsFiles: boolean;
   readonly retry?: RetryPolicy;
@@ -25,12 +33,12 @@ export interface Step {
   readonly continueOnError: boolean;
 }
 
-export interface Rule {
+export interface Rule extends Gate {
   readonly name: string;
   readonly description?: string;
   readonly enabled: boolean;
   readonly triggers: readonly { readonly type: string; readonly options: unknown }[];
-  readonly condition?: Condition;
+  readonly expect?: Expectation;
   readonly overlap?: Overlap;
   readonly retry?: RetryPolicy;
   readonly timeout?: number;

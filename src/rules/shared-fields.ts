@@ -1,8 +1,8 @@
 import { Filter, globMatcher } from '../engine/filter.js';
 import type { BandwidthWindow } from '../engine/place.js';
+import { charsets } from '../text/charsets.js';
 import type { RetryPolicy } from '../time/retry.js';
 import {
-  choice,
   converted,
   duration,
   either,
@@ -18,7 +18,7 @@ import {
 import type { Field, Read } from './fields.js';
 import { mistake } from './mistake.js';
 import { Marker } from './naming.js';
-import { parseBoolean, parseInteger, parseRate, parseTimeOfDay } from './units.js';
+import { parseBoolean, parseChoice, parseInteger, parseRate, parseTimeOfDay } from './units.js';
 
 export function retryField(defaults: RetryPolicy): Field<RetryPolicy> {
   const short = (value: string): RetryPolicy => {
@@ -43,7 +43,27 @@ export function retryField(defaults: RetryPolicy): Field<RetryPolicy> {
   });
 }
 
-const DAYS = ['sun', 'mon', 'tue', 'wed', 'thu', 'fri', 'sat'] as const;
+export const DAYS = ['sun', 'mon', 'tue', 'wed', 'thu', 'fri', 'sat'] as const;
+
+export function parseDays(text: string): number[] {
+  const dayOf = (name: string): number =>
+    DAYS.indexOf(parseChoice(name.replace(/^(\w{3})\w{0,3}days?$/, '$1'), DAYS));
+  return text
+    .toLowerCase()
+    .replace(/weekdays?/g, 'mon-fri')
+    .replace(/weekends?/g, 'sat-sun')
+    .split(/,| and /)
+    .flatMap((range) => {
+      const [first = 0, last = first] = range.split('-').map((name) => dayOf(name.trim()));
+      return Array.from({ length: ((last - first + 7) % 7) + 1 }, (_, index) => (first + index) % 7);
+    });
+}
+
+export const daysField = converted(
+  oneOrMore(scalar('days, such as mon, mon-fri or weekdays', parseDays)),
+  (days) => days.flat(),
+);
+
 const rate = scalar('a speed', parseRate);
 const timeOfDay = scalar('a time of day', parseTimeOfDay);
 
@@ -51,9 +71,7 @@ const bandwidthWindow = keyed({
   limit: rate.describe('Such as 1MB/s, or unlimited.'),
   from: timeOfDay.optional().describe('When it starts to apply. Midnight by default.'),
   to: timeOfDay.optional().describe('When it ends, which may be on the next day.'),
-  days: oneOrMore(converted(choice(DAYS), (day) => DAYS.indexOf(day)))
-    .optional()
-    .describe('The days on which it starts.'),
+  days: daysField.optional().describe('The days on which it starts.'),
   timezone: timeZone.optional().describe("This machine's by default."),
 });
 
@@ -104,3 +122,9 @@ export function filterOf(keys: Partial<Read<typeof FILTER_KEYS>>): Filter {
     maxAge: max_age,
   });
 }
+
+export const charsetField = scalar('a character set', (name): string => {
+  const given = name.trim();
+  if (charsets().encodingExists(name.trim())) return given;
+  throw mistake(`Unknown character set "${name}"`, 'Write it like cp1252, cp866, shift_jis or gbk.');
+});

@@ -31,7 +31,8 @@ const SECRET_KEYS = ['password', 'passphrase', 'secret', 'token', 'pass', 'passw
 
 /** Also a misspelt one: the line of that very mistake is shown. */
 export const isSecretKey = (key: string): boolean =>
-  /pass|secret|token/i.test(key) || (key !== 'path' && closest(key, SECRET_KEYS) !== undefined);
+  /pass|secret|token|authorization|api[-_]?key/i.test(key) ||
+  (key !== 'path' && closest(key, SECRET_KEYS) !== undefined);
 
 const SYNTAX: Partial<Record<YAMLError['code'], readonly [message: string, suggestion: string]>> = {
   BAD_DQ_ESCAPE: [
@@ -128,7 +129,11 @@ export class Source {
         Object.entries(value).map(([key, item]) => [key, this.written([...path, key], item)]),
       );
     if (value === null) return value;
-    return isSecretKey(String(path.at(-1))) ? MASK : maskUrls(this.unexpanded.get(idOf(path)) ?? value);
+    const text = this.unexpanded.get(idOf(path)) ?? value;
+    // Whoever knows the address of a Slack hook or an ntfy topic can post to it.
+    if (path.at(-1) === 'url' && path.at(-2) === 'notify')
+      return maskUrls(text).replace(/(:\/\/[^/]*\/).+/s, `$1${MASK}`);
+    return isSecretKey(String(path.at(-1))) ? MASK : maskUrls(text);
   }
 
   private reportAt(

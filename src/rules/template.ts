@@ -11,6 +11,8 @@ export interface Scope {
   readonly foreign?: Readonly<Record<string, object>>;
   /** The zone in which dates are written. This machine's if there is none. */
   readonly timezone?: string;
+  /** What is missing comes out empty: an alert must not fail for want of a file. */
+  readonly lenient?: boolean;
 }
 
 /** A stretch of a filled-in template. Only the rule's own text may act as syntax. */
@@ -19,7 +21,22 @@ export interface Part {
   readonly inserted: boolean;
 }
 
+/** Makes inserted text safe for the format around it. */
+export type Escape = (text: string) => string;
+
 const RENDER_MS = 1000;
+
+/** Liquid's own `outputEscape` is one for all templates, so each rendering brings its own. */
+const ESCAPE = Symbol('escape');
+
+function escapeOutput(this: { context: LiquidJs.Context }, value: unknown): unknown {
+  const escape = (this.context.globals as { [ESCAPE]?: Escape })[ESCAPE];
+  if (!escape || typeof value === 'number' || typeof value === 'boolean') return value;
+  const plain: unknown = engine().module.toValue(value) ?? '';
+  return escape(
+    typeof plain === 'string' ? plain : plain instanceof Date ? plain.toISOString() : JSON.stringify(plain),
+  );
+}
 
 let loaded: { module: typeof LiquidJs; liquid: LiquidJs.Liquid } | undefined;
 
@@ -36,9 +53,13 @@ function engine(): NonNullable<typeof loaded> {
     renderLimit: RENDER_MS,
     memoryLimit: 50_000_000,
     parseLimit: 100_000,
+    outputEscape: escapeOutput as (value: unknown) => string,
   });
   // These would read other files.
   for (const tag of ['include', 'render', 'layout']) Reflect.deleteProperty(liquid.tags, tag);
+  // What these give is escaped already.
+  for (const name of ['json', 'escape', 'url_encode'])
+    liquid.registerFilter(name, { raw: true, handler: liquid.filters[name] as (value: unknown) => unknown });
   return (loaded = { module, liquid });
 }
 
@@ -84,24 +105,31 @@ export class Template {
     return this.variables.some(([name]) => name === variable);
   }
 
-  parts({ variables, timezone }: Scope): Part[] {
+  parts({ variables, timezone, lenient }: Scope, escape?: Escape): Part[] {
     if (!this.nodes) return [{ text: this.text, inserted: false }];
     const { module, liquid } = engine();
-    const options = { ...liquid.options, timezoneOffset: timezone };
+    const options = { ...liquid.options, timezoneOffset: timezone, strictVariables: !lenient };
     // One context for all nodes, so that an `assign` reaches those after it.
-    const context = new module.Context(variables, options, { sync: true }, { liquid });
+    const context = new module.Context(
+      variables,
+      options,
+      { sync: true, globals: { [ESCAPE]: escape } },
+      { liquid },
+    );
     try {
       return this.nodes.map((node) => ({
         text: String(liquid.renderSync([node], context)),
         inserted: node.token.kind !== module.TokenKind.HTML,
       }));
     } catch (error) {
+      const { originalError } = error as { originalError?: unknown };
+      if (originalError instanceof TowlineError) throw originalError;
       throw new TowlineError('template', `Cannot fill in "${this.text}": ${withoutPosition(error)}`);
     }
   }
 
-  render(scope: Scope): string {
-    return this.parts(scope).reduce((all, { text }) => all + text, '');
+  render(scope: Scope, escape?: Escape): string {
+    return this.parts(scope, escape).reduce((all, { text }) => all + text, '');
   }
 }
 

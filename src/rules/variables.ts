@@ -27,7 +27,18 @@ const VARIABLES: Record<string, { readonly fields?: readonly string[]; readonly 
     fields: ['id', 'title', 'description', 'url', 'link', 'published', 'duration', 'season', 'number'],
     missing: 'It exists only in a rule with a `feed` trigger.',
   },
-  webhook: { missing: 'It exists only in a rule with a `webhook` trigger.' },
+  webhook: {
+    fields: ['body', 'query', 'headers', 'id', 'event'],
+    missing: 'It exists only in a rule with a `webhook` trigger.',
+  },
+  previous: {
+    fields: ['rule', 'id', 'status', 'error'],
+    missing: 'It exists only in a rule with a `rule` trigger.',
+  },
+  notice: {
+    fields: ['subject', 'message'],
+    missing: 'It exists only in the `body` and `headers` of `notify`.',
+  },
 };
 
 export const ALWAYS_AVAILABLE = ['files', 'run', 'rule'];
@@ -77,24 +88,17 @@ export function fileVariable({ place, relative, entry }: FlowFile): Record<strin
 }
 
 export function withFile(scope: Scope, file: FlowFile): Scope {
-  const variables = Object.defineProperties(
-    { file: fileVariable(file) },
-    Object.getOwnPropertyDescriptors(scope.variables),
-  );
-  return { ...scope, variables };
+  return withVariables(scope, { file: fileVariable(file) });
 }
 
 /** `files` is only worked out if a template asks: there may be a hundred thousand. */
 export function withFiles(scope: Scope, files: readonly FlowFile[]): Scope {
   let list: unknown[] | undefined;
-  const lazy = { enumerable: true, get: () => (list ??= files.map(fileVariable)) };
-  return {
-    ...scope,
-    variables: Object.defineProperties(
-      {},
-      { ...Object.getOwnPropertyDescriptors(scope.variables), files: lazy },
-    ),
-  };
+  return withVariables(scope, {
+    get files() {
+      return (list ??= files.map(fileVariable));
+    },
+  });
 }
 
 function asNames(value: unknown): unknown {
@@ -108,13 +112,14 @@ function asNames(value: unknown): unknown {
 
 /** In a path, a stranger's text is one portable name: "AC/DC: Live" makes one folder, on any disk. */
 export function forPaths(scope: Scope): Scope {
-  if (!scope.foreign) return scope;
-  const tamed = Object.getOwnPropertyDescriptors(asNames(scope.foreign) as object);
-  return {
-    ...scope,
-    variables: Object.defineProperties(
-      {},
-      { ...Object.getOwnPropertyDescriptors(scope.variables), ...tamed },
-    ),
+  return scope.foreign ? withVariables(scope, asNames(scope.foreign) as Record<string, unknown>) : scope;
+}
+
+/** The scope with more variables. A lazy one stays lazy. */
+export function withVariables(scope: Scope, more: Readonly<Record<string, unknown>>): Scope {
+  const descriptors = {
+    ...Object.getOwnPropertyDescriptors(scope.variables),
+    ...Object.getOwnPropertyDescriptors(more),
   };
+  return { ...scope, variables: Object.defineProperties({}, descriptors) };
 }

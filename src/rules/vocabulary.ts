@@ -1,11 +1,13 @@
 import type { FeedAddress } from '../podcast/feed-address.js';
 import type { Podcast } from '../podcast/podcast.js';
 import { suggest } from '../text/suggest.js';
-import { scalar, type Field } from './fields.js';
-import { checkTarget, parseLocation, type Location, type LocationContext } from './location.js';
+import { converted, scalar, text, type Field } from './fields.js';
+import { checkTarget, parseLocation, resolveLocal, type Location, type LocationContext } from './location.js';
+import type { MailServer } from './mail-schema.js';
 import { mistake } from './mistake.js';
 import type { Value } from './source.js';
 import { Condition, Template } from './template.js';
+import { isUrl } from './url.js';
 import { ALWAYS_AVAILABLE, checkVariables } from './variables.js';
 
 /** The files that are on their way at some point of a rule. */
@@ -22,10 +24,36 @@ export class Setting {
   constructor(
     private readonly context: LocationContext,
     private readonly podcasts: ReadonlyMap<string, Podcast> = new Map(),
+    /** Null if it is declared, but has a mistake. */
+    readonly mail?: MailServer | null,
   ) {}
 
   get folder(): string {
     return this.context.folder;
+  }
+
+  addSecret(secret: string | undefined): void {
+    this.context.sites.secrets.add(secret);
+  }
+
+  secret(): Field<string> {
+    return converted(text, (secret) => {
+      if (secret === '') throw mistake('The secret is empty', 'Check the variable that should hold it.');
+      this.addSecret(secret);
+      return secret;
+    });
+  }
+
+  /** A local file or folder, by its full path. */
+  localPath(label = 'a file'): Field<string> {
+    return scalar(label, (path) => resolveLocal(path, this.folder));
+  }
+
+  /** A site by its name, or by a URL. */
+  site(): Field<Location> {
+    return scalar('the name of a site', (name) =>
+      this.readLocation(isUrl(name) ? name : name.trim().replace(/:?$/, ':'), 'fixed'),
+    );
   }
 
   /** Notes the feed's password as a secret. */
@@ -62,16 +90,16 @@ export class Setting {
   }
 
   /** `anyScalar` tells editors that a number or true will do too. */
-  template(anyScalar = false): Field<Template> {
-    return scalar(
-      'a template',
-      (text) => {
-        const template = new Template(text);
-        checkVariables(template, this.variables.perFile);
-        return template;
-      },
-      { type: anyScalar ? ['string', 'number', 'boolean'] : 'string' },
-    );
+  template(anyScalar = false, moreVariables: readonly string[] = []): Field<Template> {
+    return scalar('a template', (text) => this.readTemplate(text, moreVariables), {
+      type: anyScalar ? ['string', 'number', 'boolean'] : 'string',
+    });
+  }
+
+  readTemplate(text: string, moreVariables: readonly string[] = []): Template {
+    const template = new Template(text);
+    checkVariables(template, [...this.variables.perFile, ...moreVariables]);
+    return template;
   }
 
   condition(): Field<Condition> {
@@ -103,6 +131,8 @@ export interface TriggerWord<Options = unknown> extends Word<Options> {
   readonly variables?: readonly string[];
   /** What it keeps a memory of, which two triggers of one rule cannot share. */
   subject?(options: Options): string;
+  /** The rule after which it runs. */
+  follows?(options: Options): string;
 }
 
 export interface ActionWord<Options = unknown> extends Word<Options> {

@@ -1,14 +1,25 @@
-import type { FileReport } from '../actions/action.js';
+import type { Action, FileReport } from '../actions/action.js';
 import { describePlace, placeKey } from '../engine/place.js';
 import { Held } from '../engine/sync/guards.js';
 import { classified, type Failure, hasCode, TowlineError } from '../errors/error.js';
-import { RUN_RETRY, type Step } from '../rules/rule.js';
-import type { Condition, Scope } from '../rules/template.js';
+import { type Gate, RUN_RETRY, type Step } from '../rules/rule.js';
+import type { Scope } from '../rules/template.js';
 import { withFile, withFiles, type FlowFile } from '../rules/variables.js';
+import type { StoredFile } from '../store/records.js';
 import { formatDuration } from '../text/format.js';
 import { retryDelay } from '../time/retry.js';
-import { restoredFile, storedFile, type Hold, type Position } from './position.js';
-import { isWorkFile, performStep, withTimeLimit, type RunContext, type StepPlan } from './step.js';
+import { describeGate, hasGate, isAboutFiles, passing } from './gate.js';
+import { Holds, isDelivery, type Hold } from './holds.js';
+import { restoredFile, storedFile, type Position } from './position.js';
+import {
+  isWorkFile,
+  jobOf,
+  memoryKey,
+  performStep,
+  type RunContext,
+  type StepPlan,
+  withTimeLimit,
+} from './step.js';
 
 /** A held run looks again by itself: the share may be back. */
 const HELD_RECHECK_MS = 5 * 60_000;
@@ -18,6 +29,8 @@ export type Outcome =
       readonly status: 'succeeded' | 'skipped' | 'canceled';
       readonly note?: string;
       readonly forGood?: boolean;
+      /** What the last step handed on. */
+      readonly files?: readonly FlowFile[];
     }
   | { readonly status: 'failed'; readonly error: Failure }
   | { readonly status: 'waiting'; readonly error: Failure; readonly due: number; readonly held?: string }
@@ -32,8 +45,7 @@ export interface Ending {
 /** Takes a run from where it stands to its end, or to its next wait. */
 export class Attempt {
   private position: Position = { list: 'do', next: 0, failures: 0, holds: [] };
-  private holds = new Map<string, Hold>();
-  private readonly brought = new Map<string, FlowFile>();
+  private holds = new Holds([]);
   private files: readonly FlowFile[] = [];
   private failedFiles: FlowFile[] = [];
 
@@ -56,15 +68,16 @@ export class Attempt {
 
   private async proceed(saved: Position | undefined, signal: AbortSignal): Promise<Outcome> {
     const { rule, event, sites } = this.run;
-    for (const file of (event.files ?? []).map((stored) => restoredFile(stored, sites)))
-      this.brought.set(placeKey(file.place), file);
+    const restored = (files?: readonly StoredFile[]): FlowFile[] | undefined =>
+      files?.map((file) => restoredFile(file, sites));
+    this.holds = new Holds(restored(event.files) ?? [], saved?.holds);
     this.position = saved ?? this.position;
-    this.files = saved?.files?.map((stored) => restoredFile(stored, sites)) ?? [...this.brought.values()];
-    this.holds = new Map(saved?.holds ?? this.files.map(({ relative }) => [relative, 'untouched']));
-
-    if (!saved && rule.condition && !(await this.admit(rule.condition))) {
+    this.files = restored(saved?.files) ?? this.holds.files;
+    if (!saved && event.missed !== undefined)
+      await this.fail('expect', new TowlineError('nothing-came', event.missed));
+    else if (!saved && hasGate(rule) && !(await this.admit(signal))) {
       await this.conclude('skipped', signal);
-      return { status: 'skipped', note: `its condition does not hold: ${rule.condition.text}` };
+      return { status: 'skipped', note: `its condition does not hold: ${describeGate(rule)}` };
     }
     if (this.position.list === 'do') {
       const wait = await withTimeLimit(signal, rule.timeout, 'The run', (limited) =>
@@ -82,33 +95,39 @@ export class Attempt {
       });
       return { status: 'failed', error: { code, message, cure } };
     }
+    await this.remember();
     await this.conclude('succeeded', signal);
-    const allDeferred =
-      this.brought.size > 0 &&
-      [...this.brought.values()].every(({ relative }) => this.holds.get(relative) === 'deferred');
-    return allDeferred
+    return this.holds.areAllDeferred
       ? { status: 'skipped', note: 'the file changed or went away before it was sent' }
-      : { status: 'succeeded' };
+      : { status: 'succeeded', files: this.files };
   }
 
-  /** Applies the rule's own `if`. One that cannot be worked out fails the run like a step. */
-  private async admit(condition: Condition): Promise<boolean> {
+  /** Applies the rule's own conditions. One that cannot be worked out fails the run like a step. */
+  private async admit(signal: AbortSignal): Promise<boolean> {
     try {
-      const admitted = this.admitted(condition);
+      const admitted = await this.admitted(this.run.rule, signal);
       this.files = admitted ?? this.files;
       return admitted !== undefined;
     } catch (error) {
+      signal.throwIfAborted();
       await this.fail('if', classified(error));
       return true;
     }
   }
 
-  /** The files for which a condition holds. Undefined if it holds for none, or not at all. */
-  private admitted(condition: Condition): readonly FlowFile[] | undefined {
-    const scope = this.scope(this.files);
-    if (!condition.template.uses('file')) return condition.holds(scope) ? this.files : undefined;
-    const admitted = this.files.filter((file) => condition.holds(withFile(scope, file)));
-    return admitted.length > 0 || this.run.event.deleted?.length ? admitted : undefined;
+  /** The files for which a gate holds. Undefined if it holds for none, or not at all. */
+  private async admitted(gate: Gate, signal: AbortSignal): Promise<readonly FlowFile[] | undefined> {
+    const files = await passing(gate, this.files, this.scope(this.files), () => jobOf(this.run, signal));
+    return files?.length === 0 && isAboutFiles(gate) && !this.run.event.deleted?.length ? undefined : files;
+  }
+
+  /** A backup of what has changed moves its mark only once all of it is somewhere safe. */
+  private async remember(): Promise<void> {
+    const { rule, event, dryRun, state } = this.run;
+    const { learnt = {}, delivery = 'made', tolerated } = this.position;
+    if (dryRun || tolerated || event.resend || delivery !== 'made') return;
+    for (const [step, value] of Object.entries(learnt))
+      await state.set(rule.name, memoryKey(step), `${rule.version} ${value}`);
   }
 
   private scope(files: readonly FlowFile[]): Scope {
@@ -146,7 +165,7 @@ export class Attempt {
           ? undefined
           : (step.retry ?? rule.retry ?? (event.attended ? undefined : RUN_RETRY));
         const delay =
-          policy && error.retryable
+          policy && (error.retryable || (error.code === 'program-failed' && step.retry))
             ? retryDelay(policy, ++this.position.failures, error.retryAfter)
             : undefined;
         if (delay !== undefined) {
@@ -161,10 +180,12 @@ export class Attempt {
         if (!step.continueOnError || signal.aborted)
           return list === 'do' ? this.fail(step.name ?? step.id, error) : undefined;
         if (list === 'do') log.add('warn', `Going on after ${step.name ?? step.id} failed: ${error.message}`);
-        this.holdAll('refused');
+        this.holds.refuseAll();
+        this.position.tolerated = true;
+        this.files = this.files.map((file) => ({ ...file, unsent: true }));
       }
       Object.assign(this.position, { next: this.position.next + 1, failures: 0 });
-      await this.save(this.position.next < steps.length);
+      await this.save(this.position.next < steps.length || this.run.isFollowed);
     }
     return undefined;
   }
@@ -189,11 +210,16 @@ export class Attempt {
   private async performStep(step: Step, signal: AbortSignal): Promise<readonly FlowFile[]> {
     const { condition } = step;
     const aboutFound = condition?.template.uses('file') === true && !step.getsFiles;
-    const files = condition && !aboutFound ? this.admitted(condition) : this.files;
+    const gate = aboutFound ? { ...step, condition: undefined } : step;
+    const files = hasGate(gate) ? await this.admitted(gate, signal) : this.files;
     const scope = this.scope(files ?? []);
-    const met = new Set<string>();
+    const action = this.run.actions.find(({ name }) => name === step.action) as Action;
+    const [finds, standsBy] = [action.findsFiles(step.options), action.standsBy?.(step.options) === true];
+    if (!finds && !standsBy) this.holds.mark(this.files, 'passed');
+    const unsent = new Set<string>();
     const wanted = this.position.list === 'do' ? this.run.event.resend?.source : undefined;
     let reported = 0;
+    let learnt: string | undefined;
     const plan: StepPlan = {
       step,
       scope,
@@ -201,64 +227,55 @@ export class Attempt {
       admits: (file) =>
         (wanted === undefined || describePlace(file.place) === wanted) &&
         (!aboutFound || condition.holds(withFile(scope, file))),
+      afterFailure: this.position.failure ? 'fatal' : this.position.tolerated ? 'tolerated' : undefined,
+      learn: (value) => (learnt = value),
       onFile: (report) => {
-        if (this.brought.has(placeKey(report.file.place))) met.add(placeKey(report.file.place));
+        if (report.outcome === 'kept') unsent.add(placeKey(report.file.place));
         this.noteFile(report);
         reported++;
       },
     };
-    const { handedOn, foundItsOwn } = await performStep(this.run, plan, signal);
+    const handedOn = await performStep(this.run, action, plan, signal);
+    if (learnt !== undefined) this.position.learnt = { ...this.position.learnt, [step.id]: learnt };
     if (wanted !== undefined && reported === 0)
       throw new TowlineError('not-found', `The step no longer finds ${wanted}`, {
         cure: 'Put the file back, and send it again.',
       });
     if (!files) return this.files;
-    if (foundItsOwn) {
-      // A file that the step never came across was only its signal, and has done its job.
-      for (const file of files) if (!met.has(placeKey(file.place))) this.release(file);
-      return handedOn;
-    }
+    // A file that the step never came across was only its signal, and has done its job.
+    if (finds || standsBy) this.holds.mark(files, 'signal');
     const taken = new Set(files);
-    return [...handedOn, ...this.files.filter((file) => !taken.has(file))];
+    const next =
+      finds && !standsBy ? handedOn : [...handedOn, ...this.files.filter((file) => !taken.has(file))];
+    return unsent.size === 0
+      ? next
+      : next.map((file) => (unsent.has(placeKey(file.place)) ? { ...file, unsent: true } : file));
   }
 
-  private noteFile({ file, outcome, target }: FileReport): void {
-    const own = this.brought.get(placeKey(file.place));
-    const root = own ?? this.brought.get(file.origin ?? '');
-    if (outcome === 'failed') this.failedFiles.push(file);
-    else if (outcome === 'kept' || outcome === 'deferred') {
-      if (root) this.holds.set(root.relative, own && outcome === 'deferred' ? 'deferred' : 'refused');
-      // There is no telling which of the trigger's files this one was made from.
-      else this.holdAll('refused');
-    } else if (own && outcome === 'moved') this.holds.set(own.relative, 'moved');
+  private noteFile(report: FileReport): void {
+    const { file, outcome, target } = report;
+    const { position } = this;
     // A copy in the work folder goes with the run, so it is no delivery.
-    else if (root && outcome !== 'held' && !(target && isWorkFile(this.run.dataFolder, target)))
-      this.release(root);
-  }
-
-  private release(file: FlowFile): void {
-    const relative = this.brought.get(placeKey(file.place))?.relative;
-    if (relative !== undefined && this.holds.get(relative) === 'untouched') this.holds.delete(relative);
-  }
-
-  private holdAll(hold: Hold): void {
-    for (const { relative } of this.brought.values()) {
-      if (this.holds.get(relative) !== 'deferred' && this.holds.get(relative) !== 'moved')
-        this.holds.set(relative, hold);
-    }
+    const toWorkFolder = target !== undefined && isWorkFile(this.run.dataFolder, target);
+    if (outcome === 'failed') return void this.failedFiles.push(file);
+    this.holds.note(report, toWorkFolder);
+    if (outcome === 'kept' || outcome === 'deferred' || position.delivery === 'short')
+      position.delivery = 'short';
+    else if (isDelivery(report, toWorkFolder)) position.delivery = 'made';
+    else if (toWorkFolder) position.delivery = 'pending';
   }
 
   private async fail(step: string, error: TowlineError): Promise<undefined> {
     const failure = { ...this.run.secrets.maskFailure(error), step };
     this.position = { list: 'on_failure', next: 0, failures: 0, holds: [], failure };
-    this.files = this.brought.size > 0 ? [...this.brought.values()] : this.failedFiles;
+    this.files = this.holds.files.length > 0 ? this.holds.files : this.failedFiles;
     await this.save(this.run.rule.onFailure.length > 0);
     return undefined;
   }
 
   private save(withItsFiles = true): Promise<void> {
     const files = withItsFiles ? this.files.map(storedFile) : [];
-    const position = { ...this.position, files, holds: [...this.holds] };
+    const position = { ...this.position, files, holds: this.holds.all };
     return this.run.ledger.savePosition(position, this.checkpoint(position));
   }
 
@@ -275,7 +292,7 @@ export class Attempt {
 
   private conclude(status: Ending['status'], signal: AbortSignal): Promise<void> {
     if (this.run.event.resend) return Promise.resolve();
-    const files = [...this.brought.values()];
-    return this.run.conclude({ status, holds: this.holds }, files, this.scope(files), signal);
+    const { files } = this.holds;
+    return this.run.conclude({ status, holds: this.holds.final }, files, this.scope(files), signal);
   }
 }

@@ -5,13 +5,7 @@ import type { FlowFile } from '../rules/variables.js';
 import type { FileRecord, StoredFile } from '../store/records.js';
 import type { FileReport } from '../actions/action.js';
 import type { Secrets } from '../errors/secrets.js';
-
-/**
- * Why `after` must leave one of the trigger's files alone. `untouched`: no step took it. `refused`: a step did
- * not deliver it, or what was made of it. `deferred`: it changed, and will be offered again.
- * `moved`: a step has taken it away already.
- */
-export type Hold = 'untouched' | 'refused' | 'deferred' | 'moved';
+import type { Hold } from './holds.js';
 
 /** How far a run has come. It is stored between steps, so that the run can go on after a crash. */
 export interface Position {
@@ -24,6 +18,12 @@ export interface Position {
   files?: StoredFile[];
   /** The trigger's files that are not safe to delete, by relative path. */
   holds: [string, Hold][];
+  /** A step has failed, and the run went on. */
+  tolerated?: boolean;
+  /** Whether all that steps took on has left the work folder. Undefined until one takes anything on. */
+  delivery?: 'pending' | 'made' | 'short';
+  /** What steps want to remember if the run delivers everything, by step. */
+  learnt?: Record<string, string>;
   failure?: Failure & { readonly step: string };
 }
 

@@ -7,7 +7,7 @@ import type { SiteBook } from '../rules/site-book.js';
 import type { RunEvent, StoredFile } from '../store/records.js';
 import type { Remains } from '../store/run-repeats.js';
 import { restoredFile, type Position } from './position.js';
-import type { Offer } from './runner.js';
+import type { Offer } from './offer.js';
 import { isWorkFile, workFolderOf } from './step.js';
 
 export interface EarlierRun extends Remains {
@@ -37,7 +37,7 @@ class Whereabouts {
 
   of(file: StoredFile): StoredFile {
     const moved = this.moves.get(this.describe(file));
-    const origin = file.origin && (this.keys.get(file.origin) ?? file.origin);
+    const origin = file.origin && [file.origin].flat().map((key) => this.keys.get(key) ?? key);
     return moved ? { ...file, site: moved.site, path: moved.path, setAside: true } : { ...file, origin };
   }
 

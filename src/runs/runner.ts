@@ -2,25 +2,18 @@ import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { TowlineError } from '../errors/error.js';
-import type { Overlap, Rule } from '../rules/rule.js';
-import type { RunEvent } from '../store/records.js';
-import type { ClaimedRun, Submission, Submitted } from '../store/run-queue.js';
+import type { Rule } from '../rules/rule.js';
+import type { Submission, Submitted } from '../store/run-intake.js';
+import type { ClaimedRun } from '../store/run-queue.js';
 import type { Store } from '../store/store.js';
 import { sharedController } from '../time/abort.js';
 import type { Outcome } from './attempt.js';
+import { eventAfter } from './followers.js';
 import { storedLedger } from './ledger.js';
+import { submissionOf, type Offer } from './offer.js';
 import type { Position } from './position.js';
 import { workFolderOf } from './step.js';
 import { attemptRun, type Workshop } from './workshop.js';
-
-/** An event, as a trigger hands it over. */
-export interface Offer extends Pick<Submission, 'taking' | 'state' | 'repeat' | 'skip'> {
-  readonly event: RunEvent;
-  /** The one file that the run is for. Runs for different files go in parallel, and for one file in order. */
-  readonly file?: string;
-  /** Applies unless the rule sets its own. */
-  readonly overlap?: Overlap;
-}
 
 const RUNS_AT_ONCE = { rule: 256, all: 2048 };
 /** How often to look for what other processes did: died, finished a run in our way, or asked to cancel one. */
@@ -57,28 +50,10 @@ export class Runner {
   }
 
   /** Resolves once the run is stored. Undefined if the offer was not taken, and should be made again if it still stands. */
-  async submit(
-    rule: Rule,
-    { event, file, overlap: usual = 'queue', taking, state, repeat, skip }: Offer,
-  ): Promise<Submitted | undefined> {
-    const overlap = rule.overlap ?? usual;
-    const lane = file === undefined ? (overlap === 'parallel' ? null : '') : file;
-    // A file must not be lost to `skip`, so it is offered again when the lane is free.
-    const whenBusy =
-      overlap === 'parallel' || repeat || skip ? 'queue' : overlap === 'skip' && taking ? 'decline' : overlap;
-    const { name, version, definition } = rule;
-    const submitted = await this.store.queue.submit({
-      rule: name,
-      version,
-      definition,
-      event,
-      lane,
-      whenBusy,
-      taking,
-      state,
-      repeat,
-      skip,
-    });
+  async submit(rule: Rule, offer: Offer): Promise<Submitted | undefined> {
+    const submission = submissionOf(rule, offer);
+    const { rule: name, event, whenBusy } = submission;
+    const submitted = await this.store.queue.submit(submission);
     if (submitted?.behind !== undefined && whenBusy === 'skip') {
       this.workshop.observer.outcome(
         { id: submitted.id, rule: name, event },
@@ -112,6 +87,10 @@ export class Runner {
     for (const { controller } of this.active.values())
       controller.abort(new TowlineError('interrupted', 'Towline is stopping'));
     await finished;
+  }
+
+  get runningIds(): string[] {
+    return [...this.active.keys()];
   }
 
   get running(): number {
@@ -196,12 +175,30 @@ export class Runner {
       await queue.postpone(run, outcome);
       this.lookAt(outcome.due);
     } else {
-      const workFolder = workFolderOf(this.workshop.dataFolder, run.id);
+      const followers = await this.followersOf(run, outcome);
       // Without its files the run must not be started again, so a crash between these leaves a folder, which a sweep finds.
-      await queue.finish(run.id, outcome.status, outcome);
-      if (existsSync(workFolder)) await rm(workFolder, { recursive: true, force: true });
+      await queue.finish(run.id, outcome.status, outcome, followers);
+      for (const id of [run.id, ...(run.event.borrows ?? [])]) {
+        const folder = workFolderOf(this.workshop.dataFolder, id);
+        if (existsSync(folder) && !(await queue.needsWorkFolder(id)))
+          await rm(folder, { recursive: true, force: true });
+      }
+      for (const { rule } of followers) this.pump(rule);
     }
     this.workshop.observer.outcome(run, outcome);
+  }
+
+  private async followersOf(run: ClaimedRun, outcome: Outcome): Promise<Submission[]> {
+    const { triggers, dataFolder, ruleSet } = this.workshop;
+    const { status } = outcome;
+    const hasEnded = status === 'succeeded' || status === 'failed' || status === 'skipped';
+    const rules = hasEnded && !run.event.resend?.step ? triggers.followers(run.rule, status) : [];
+    if (rules.length === 0) return [];
+    const event = await eventAfter(run, outcome, { store: this.store, sites: ruleSet().sites, dataFolder });
+    // Runs for different files go in parallel here too.
+    const file =
+      event.files?.length === 1 && run.event.files?.length === 1 ? run.event.files[0]?.relative : undefined;
+    return rules.map((rule) => submissionOf(rule, { event, file, heedsPause: true }));
   }
 
   private async attempt({ id, attempt, event, ...run }: ClaimedRun, signal: AbortSignal): Promise<Outcome> {

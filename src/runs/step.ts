@@ -11,13 +11,17 @@ import type { Scope } from '../rules/template.js';
 import type { FlowFile } from '../rules/variables.js';
 import { makePrivateFolder } from '../store/folder.js';
 import type { RunEvent, StepRecord } from '../store/records.js';
+import type { TriggerState } from '../store/trigger-state.js';
 import { formatDuration } from '../text/format.js';
 import { withChildSignal } from '../time/abort.js';
 import { awaitedLater } from '../time/turns.js';
 import type { Ending } from './attempt.js';
+import { describeGate } from './gate.js';
 import type { Ledger } from './ledger.js';
 import { fileRecord, restoredFile, storedFile } from './position.js';
 import type { RunLog } from './run-log.js';
+
+export type RuleState = Pick<TriggerState, 'get' | 'set' | 'update'>;
 
 /** One run, with all that carrying it out needs. */
 export interface RunContext {
@@ -32,6 +36,9 @@ export interface RunContext {
   readonly secrets: Secrets;
   readonly dataFolder: string;
   readonly syncBases: BaseStore;
+  readonly state: RuleState;
+  /** Whether another rule may get its files afterwards. */
+  readonly isFollowed: boolean;
   readonly approved?: string | null;
   readonly ledger: Ledger;
   readonly log: RunLog;
@@ -46,11 +53,19 @@ export interface RunContext {
   ) => Promise<void>;
 }
 
-export interface StepPlan extends Pick<StepContext, 'scope' | 'admits'> {
+export interface StepPlan extends Pick<StepContext, 'scope' | 'admits' | 'afterFailure'> {
   readonly step: Step;
   /** Undefined if the step's condition does not hold. */
   readonly files: readonly FlowFile[] | undefined;
   readonly onFile: (report: FileReport) => void;
+  readonly learn: (value: string) => void;
+}
+
+export const memoryKey = (step: string): string => `step ${step}`;
+
+async function recall({ state, rule, event }: RunContext, step: Step): Promise<string | undefined> {
+  const stored = event.resend ? undefined : await state.get(rule.name, memoryKey(step.id));
+  return stored?.startsWith(`${rule.version} `) ? stored.slice(rule.version.length + 1) : undefined;
 }
 
 export function workFolderOf(dataFolder: string, run: string): string {
@@ -92,12 +107,12 @@ export function withTimeLimit<T>(
 /** Runs one step's action, and keeps the record of it. */
 export async function performStep(
   run: RunContext,
+  action: Action,
   plan: StepPlan,
   outer: AbortSignal,
-): Promise<{ handedOn: FlowFile[]; foundItsOwn: boolean }> {
+): Promise<FlowFile[]> {
   const { ledger, secrets, dryRun, dataFolder } = run;
   const { step, files } = plan;
-  const action = run.actions.find(({ name }) => name === step.action) as Action;
   const started = new Date().toISOString();
   let record: StepRecord = {
     step: step.id,
@@ -116,8 +131,8 @@ export async function performStep(
   const end = (status: StepRecord['status'], error?: TowlineError): void =>
     save({ status, finished: new Date().toISOString(), error: error ? secrets.maskFailure(error) : null });
   if (!files) {
-    save({ status: 'skipped', finished: started, inputs: { if: step.condition?.text ?? '' } });
-    return { handedOn: [], foundItsOwn: false };
+    save({ status: 'skipped', finished: started, inputs: { if: describeGate(step) } });
+    return [];
   }
 
   try {
@@ -145,8 +160,16 @@ export async function performStep(
           if (!dryRun) makePrivateFolder(workFolderOf(dataFolder, run.id));
           return inside(localPlace(workFolderOf(dataFolder, run.id)), step.id);
         },
+        afterFailure: plan.afterFailure,
+        memory: { recall: () => recall(run, step), keep: plan.learn, shared: run.state },
         wrote: run.onMade,
-        describe: (inputs) => save({ inputs }),
+        describe: (inputs) => {
+          save({
+            inputs: Object.fromEntries(
+              Object.entries(inputs).map(([key, text]) => [key, secrets.mask(text)]),
+            ),
+          });
+        },
         report: async (report) => {
           plan.onFile(report);
           const made = dryRun ? undefined : report.made;
@@ -158,7 +181,7 @@ export async function performStep(
       }),
     );
     end('succeeded');
-    return { handedOn, foundItsOwn: action.findsFiles(step.options) };
+    return handedOn;
   } catch (thrown) {
     const error = classified(thrown);
     if (hasCode(error, 'interrupted', 'canceled'))

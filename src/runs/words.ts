@@ -6,6 +6,12 @@ const VERBS: Record<FileOutcome, readonly [done: string, planned: string]> = {
   moved: ['Moved', 'Would move'],
   deleted: ['Deleted', 'Would delete'],
   made: ['Made', 'Would make'],
+  packed: ['Packed', 'Would pack'],
+  extracted: ['Extracted', 'Would extract'],
+  encrypted: ['Encrypted', 'Would encrypt'],
+  decrypted: ['Decrypted', 'Would decrypt'],
+  processed: ['Processed', 'Would process'],
+  changed: ['Changed', 'Would change'],
   held: ['Waiting to delete', 'Would wait to delete'],
   unchanged: ['Skipped', 'Would skip'],
   kept: ['Did not send', 'Would not send'],
@@ -20,6 +26,8 @@ export function describeFile(
 ): string {
   const verb = VERBS[outcome][planned ? 1 : 0];
   if (error) return `${verb} ${name}: ${error.message}`;
+  // Where a step keeps its work means nothing to the reader.
+  const bound = target?.replace(/^.*\/work\/(dry-run|[a-z\d]{13})\/(do|on_failure)\.\d+\/made\/\d+\/?/, '');
   const facts = [size === null ? '' : formatBytes(size), reason].filter(Boolean).join(', ');
-  return `${verb} ${target === null ? source : `${name} to ${target}`}${facts ? ` (${facts})` : ''}`;
+  return `${verb} ${bound ? `${name} to ${bound}` : source}${facts ? ` (${facts})` : ''}`;
 }

@@ -12,7 +12,7 @@ import { Attempt, type Ending, type Outcome } from './attempt.js';
 import { PassingLedger, type Ledger } from './ledger.js';
 import { fileRecord, type Position, storedFile } from './position.js';
 import { RunLog } from './run-log.js';
-import { isWorkFile, jobOf, type RunContext } from './step.js';
+import { isWorkFile, jobOf, type RuleState, type RunContext } from './step.js';
 
 export interface RunIdentity {
   readonly id: string;
@@ -44,6 +44,8 @@ export interface TriggerHooks {
   siteOf(run: RunIdentity): Site | undefined;
   made(file: MadeFile, job: Job): Promise<void>;
   conclude(run: EndedRun): Promise<void>;
+  /** The rules that run after one has ended so, or in any way. */
+  followers(rule: string, status?: Ending['status']): Rule[];
 }
 
 /** Whoever shows runs as they go. */
@@ -63,6 +65,7 @@ export interface Workshop {
   readonly secrets: Secrets;
   readonly dataFolder: string;
   readonly syncBases: BaseStore;
+  readonly state: RuleState;
   readonly triggers: TriggerHooks;
   readonly observer: RunObserver;
 }
@@ -80,7 +83,7 @@ export async function attemptRun(
   books: Books,
   signal: AbortSignal,
 ): Promise<Outcome> {
-  const { actions, engine, secrets, dataFolder, syncBases, triggers, observer } = workshop;
+  const { actions, engine, secrets, dataFolder, syncBases, state, triggers, observer } = workshop;
   const sites = workshop.ruleSet().sites.including(triggers.siteOf(run));
   const dryRun = books.dryRun === true;
   const log = new RunLog(secrets, books.saveLog, (entry) => observer.entry(run, entry));
@@ -105,7 +108,8 @@ export async function attemptRun(
   };
   const context: RunContext = {
     ...run,
-    ...{ dryRun, sites, actions, engine, secrets, dataFolder, syncBases, ledger, log, onMade },
+    ...{ dryRun, sites, actions, engine, secrets, dataFolder, syncBases, state, ledger, log, onMade },
+    isFollowed: triggers.followers(run.rule.name).length > 0,
     conclude: (ending, files, scope, within) =>
       triggers.conclude({
         ...run,
@@ -119,7 +123,11 @@ export async function attemptRun(
       }),
   };
   try {
-    return await new Attempt(context).perform(books.position, signal);
+    const outcome = await new Attempt(context).perform(books.position, signal);
+    if (dryRun && outcome.status === 'succeeded')
+      for (const { name } of triggers.followers(run.rule.name, outcome.status))
+        log.add('info', `Would then run ${name}.`);
+    return outcome;
   } finally {
     await log.close();
   }

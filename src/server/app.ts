@@ -15,6 +15,7 @@ import { hostPodcasts } from './hosted-podcasts.js';
 import { serveMetrics } from './metrics.js';
 import { servePages } from './pages.js';
 import { addSignIn } from './sign-in.js';
+import { addWebhooks, WEBHOOK_ROUTE } from './webhooks.js';
 
 export interface ServerSettings extends Names {
   readonly tokens: Tokens;
@@ -50,7 +51,7 @@ export async function buildApp(
   await app.register(rateLimit, { global: false });
   await describeApi(app);
   app.addHook('onRequest', (request, _reply, done) => {
-    door.checkHost(request);
+    if (request.routeOptions.url !== WEBHOOK_ROUTE) door.checkHost(request);
     done();
   });
 
@@ -66,6 +67,7 @@ export async function buildApp(
     );
   hostPodcasts(app, service, (request) => door.addressOf(request));
   servePages(app);
+  await addWebhooks(app, service);
   const guard = addSignIn(app, new Credentials(tokens), door, service.home.dataFolder);
   await app.register(async (guarded) => {
     guarded.addHook('onRequest', async (request, reply) => {

@@ -1,4 +1,5 @@
-import { createHash, createHmac, timingSafeEqual } from 'node:crypto';
+import { createHmac } from 'node:crypto';
+import { isSameSecret } from '../errors/secrets.js';
 import type { Tokens } from '../store/tokens.js';
 import { DAY } from '../time/zone.js';
 
@@ -8,9 +9,6 @@ export type Role = (typeof ROLES)[number];
 /** A link is printed where logs may keep it, so it holds a ticket that expires, and not the token. */
 export const LIFETIMES = { link: 3_600_000, cookie: 30 * DAY };
 type Use = keyof typeof LIFETIMES;
-
-const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
-export const isSameSecret = (a: string, b: string): boolean => timingSafeEqual(digest(a), digest(b));
 
 /** Tells what a token or a ticket allows. A ticket ends when its token is replaced. */
 export class Credentials {

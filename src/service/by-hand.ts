@@ -1,13 +1,15 @@
 import type { Caller } from '../engine/place.js';
 import { classified, type TowlineError } from '../errors/error.js';
 import type { Rule, RuleSet } from '../rules/rule.js';
-import { Runner, type Offer } from '../runs/runner.js';
+import type { Offer } from '../runs/offer.js';
+import { Runner } from '../runs/runner.js';
 import { dryRun, type RunObserver } from '../runs/workshop.js';
 import type { RunDetail, RunSummary } from '../store/records.js';
 import type { Store } from '../store/store.js';
 import { onAbort } from '../time/abort.js';
 import { awaitedLater, inParallel } from '../time/turns.js';
 import type { TriggerContext, TriggerMemory } from '../triggers/trigger.js';
+import { AlertKeeper, LAST_ALERTS_MS } from './alert-keeper.js';
 import type { Home } from './home.js';
 import { sweep } from './sweep.js';
 import { triggersOf, workshopFor } from './workshop.js';
@@ -17,6 +19,8 @@ export interface HandRun {
   readonly ruleSet: RuleSet;
   readonly rule: Rule;
   readonly force?: boolean;
+  /** Stands in for the body of a webhook call. */
+  readonly body?: string;
   readonly observer: RunObserver;
   /** Hears what the triggers have to say. Its signal cancels the runs. */
   readonly caller: Caller;
@@ -30,7 +34,7 @@ export interface HandResult<Run> {
 
 /** Offers what the rule's triggers have waiting, or else one plain run. */
 export async function offerAll(
-  { home, ruleSet, rule, caller, force }: Omit<HandRun, 'observer'>,
+  { home, ruleSet, rule, caller, force, body }: Omit<HandRun, 'observer'>,
   memory: TriggerMemory,
   isDry: boolean,
   take: TriggerContext['offer'],
@@ -62,7 +66,12 @@ export async function offerAll(
     if (errors[0]) return errors[0];
     if (triggers.length === 0 || triggers.some(({ trigger }) => !trigger.offerPending)) {
       const timezone = triggers.map(({ trigger, options }) => trigger.timezone?.(options)).find(Boolean);
-      await offer({ event: { trigger: 'manual', cause: 'run by hand', time: Date.now(), timezone } });
+      const variables = Object.fromEntries(
+        triggers.flatMap(({ trigger }) => Object.entries(trigger.variablesByHand?.(body) ?? {})),
+      );
+      await offer({
+        event: { trigger: 'manual', cause: 'run by hand', time: Date.now(), timezone, variables },
+      });
     }
     return undefined;
   } catch (error) {
@@ -74,9 +83,17 @@ export async function offerAll(
 export async function runByHand(request: HandRun): Promise<HandResult<RunSummary>> {
   const { home, ruleSet, rule, observer, caller } = request;
   const store = await home.store();
+  /** With the runs of the rules that follow this one. */
+  const ended = new Set<string>();
   const runner = new Runner(
     store,
-    workshopFor(home, () => ruleSet, store, observer),
+    workshopFor(home, () => ruleSet, store, {
+      ...observer,
+      outcome: (run, outcome) => {
+        ended.add(run.id);
+        observer.outcome(run, outcome);
+      },
+    }),
   );
   for (const id of await store.approvals.reject({ rule: rule.name }, 'a run by hand took its place')) {
     caller.inform(`Canceled run ${id}, which a guard was holding.`);
@@ -98,12 +115,20 @@ export async function runByHand(request: HandRun): Promise<HandResult<RunSummary
   });
   const forget = onAbort(
     caller.signal,
-    ({ message }) => void awaitedLater(store.queue.cancel(ids, message).then(() => runner.lookAt(0))),
+    ({ message }) =>
+      void awaitedLater(
+        store.queue.cancel([...ids, ...runner.runningIds], message).then(() => runner.lookAt(0)),
+      ),
   );
   await runner.idle();
   forget();
   await runner.stop(0);
-  const runs = await Promise.all(ids.map((id) => store.history.summary(id)));
+  const runs = await Promise.all([...new Set([...ids, ...ended])].map((id) => store.history.summary(id)));
+  await new AlertKeeper(home, store).attend(
+    ruleSet,
+    { ...caller, signal: AbortSignal.timeout(LAST_ALERTS_MS) },
+    true,
+  );
   await sweep(home, store, ruleSet, caller);
   return { runs: runs.flatMap((run) => run ?? []), error };
 }
@@ -123,7 +148,11 @@ function readOnly(store: Store | undefined): TriggerMemory {
       add: nothing,
       forget: nothing,
     },
-    triggerState: { get: async (rule, key) => store?.triggerState.get(rule, key), set: nothing },
+    triggerState: {
+      get: async (rule, key) => store?.triggerState.get(rule, key),
+      set: nothing,
+      update: nothing,
+    },
   };
 }
 

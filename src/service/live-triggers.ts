@@ -105,7 +105,7 @@ export class LiveTriggers {
       const offer = async (given: Parameters<Runner['submit']>[1]): Promise<boolean> =>
         (await this.runner.submit(live.rule, given)) !== undefined;
       live.running.push(
-        trigger.start(options, {
+        trigger.start?.(options, {
           rule,
           job,
           seen,
@@ -115,7 +115,7 @@ export class LiveTriggers {
           dataFolder: home.dataFolder,
           offer,
           report,
-        }),
+        }) ?? { stopped: Promise.resolve() },
       );
     }
   }

@@ -3,7 +3,7 @@ import { TowlineError } from '../errors/error.js';
 import type { Rule } from '../rules/rule.js';
 import { restoredFile } from '../runs/position.js';
 import { resendOf, retryOf, type EarlierRun } from '../runs/repeat.js';
-import type { Offer } from '../runs/runner.js';
+import type { Offer } from '../runs/offer.js';
 import type { RunObserver } from '../runs/workshop.js';
 import type { RunDetail, RunSummary } from '../store/records.js';
 import type { RunFacts } from '../store/run-history.js';
@@ -162,6 +162,8 @@ export class RunDesk {
       facts: { event, version },
     } = await this.find(id);
     if (run.finished === null) throw conflict(`Run ${id} has not ended yet`);
+    if (event.missed !== undefined)
+      throw conflict(`Run ${id} only tells that nothing came`, 'Run the rule now.');
     const rule = ruleSet.rules.get(run.rule);
     if (!rule) throw conflict(`The rule "${run.rule}" is no longer in the rule file`, 'Put it back first.');
     const sites = ruleSet.sites.including(eventSite(rule, event, dataFolder));

@@ -13,6 +13,8 @@ import type { Store } from '../store/store.js';
 import { count, formatDuration } from '../text/format.js';
 import { sharedController, sleep } from '../time/abort.js';
 import { Turns } from '../time/turns.js';
+import { AlertKeeper } from './alert-keeper.js';
+import { Expectations } from './expectations.js';
 import { FeedKeeper } from './feed-keeper.js';
 import { fileStamp, followFile } from './file-changes.js';
 import type { Home } from './home.js';
@@ -24,6 +26,7 @@ import { workshopFor } from './workshop.js';
 
 const SWEEP_MS = 10 * 60_000;
 const FILING_MS = 2000;
+const WATCH_MS = 1000;
 
 export interface ServiceHealth {
   readonly status: 'ok' | 'degraded';
@@ -103,6 +106,7 @@ export class Service {
     this.runner.start({});
     const guarded = (work: () => Promise<void>) => (): Promise<void> =>
       work().catch((error: unknown) => this.observer.fault(error));
+    const [expectations, alerts] = [new Expectations(store, this.runner), new AlertKeeper(home, store)];
     this.chores = Promise.all([
       followFile(
         home.file,
@@ -123,6 +127,14 @@ export class Service {
       this.repeat(
         FILING_MS,
         guarded(() => store.filing.catchUp(signal)),
+      ),
+      this.repeat(
+        WATCH_MS,
+        guarded(() => expectations.check(this.ruleSet, this.paused)),
+      ),
+      this.repeat(
+        WATCH_MS,
+        guarded(() => alerts.attend(this.ruleSet, this.caller())),
       ),
       this.feeds.run(signal),
     ]);

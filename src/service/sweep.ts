@@ -19,7 +19,7 @@ export async function sweep(
     // Scratch files belong to no run, and may be in use by a command.
     const isLeft = id.startsWith('scratch-')
       ? Date.now() - ((await stat(path).catch(() => undefined))?.ctimeMs ?? 0) > SCRATCH_MS
-      : (await store.history.summary(id))?.finished !== null;
+      : !(await store.queue.needsWorkFolder(id));
     if (isLeft) await rm(path, { recursive: true, force: true });
   }
   await engine.sweep((id) => sites.byId(id), caller);

@@ -2,6 +2,7 @@ import type { Site } from '../engine/place.js';
 import type { Rule, RuleSet } from '../rules/rule.js';
 import type { RunObserver, Workshop } from '../runs/workshop.js';
 import type { RunEvent } from '../store/records.js';
+import type { RuleTriggerOptions } from '../triggers/rule.js';
 import type { Trigger, TriggerMemory } from '../triggers/trigger.js';
 import type { Home } from './home.js';
 import { VOCABULARY } from './vocabulary.js';
@@ -29,6 +30,31 @@ export function eventSite(rule: Rule, event: RunEvent, dataFolder: string): Site
   return own?.trigger.siteOf?.(own.options, event, dataFolder);
 }
 
+interface Follower {
+  readonly rule: Rule;
+  readonly after: ReadonlySet<string>;
+}
+
+const followers = new WeakMap<RuleSet, Map<string, Follower[]>>();
+
+/** By the rule that they follow. It is asked for every run, so it is worked out once. */
+function followersIn(ruleSet: RuleSet): Map<string, Follower[]> {
+  const known = followers.get(ruleSet);
+  if (known) return known;
+  const all = new Map<string, Follower[]>();
+  for (const rule of ruleSet.rules.values()) {
+    const links = rule.triggers.flatMap(({ type, options }) =>
+      rule.enabled && type === 'rule' ? (options as RuleTriggerOptions) : [],
+    );
+    for (const name of new Set(links.map((link) => link.name))) {
+      const after = new Set(links.flatMap((link) => (link.name === name ? link.status : [])));
+      all.set(name, [...(all.get(name) ?? []), { rule, after }]);
+    }
+  }
+  followers.set(ruleSet, all);
+  return all;
+}
+
 /** Joins runs to the triggers and actions, which know nothing of each other. */
 export function workshopFor(
   home: Home,
@@ -41,7 +67,12 @@ export function workshopFor(
     ...{ engine, secrets, dataFolder, ruleSet, observer },
     actions: VOCABULARY.actions,
     syncBases: home.syncBases,
+    state: memory.triggerState,
     triggers: {
+      followers: (name, status) =>
+        (followersIn(ruleSet()).get(name) ?? []).flatMap(({ rule, after }) =>
+          status === undefined || after.has(status) ? rule : [],
+        ),
       siteOf: ({ rule, event }) => eventSite(rule, event, dataFolder),
       async made(file, job) {
         for (const { trigger, options } of triggersOf(file.rule))

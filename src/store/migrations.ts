@@ -163,4 +163,12 @@ export const MIGRATIONS: readonly string[] = [
   CREATE TRIGGER run_changes_trimmed AFTER INSERT ON run_changes WHEN new.number % 1000 = 0
     BEGIN DELETE FROM run_changes WHERE number <= new.number - 50000; END;
   `,
+  `
+  CREATE TABLE deliveries (
+    rule TEXT NOT NULL, id TEXT NOT NULL, run TEXT NOT NULL, received_at INTEGER NOT NULL, PRIMARY KEY (rule, id)
+  ) WITHOUT ROWID;
+  CREATE INDEX deliveries_by_time ON deliveries (received_at);
+  CREATE TABLE borrowings (run TEXT NOT NULL, lender TEXT NOT NULL, PRIMARY KEY (run, lender)) WITHOUT ROWID;
+  CREATE INDEX borrowings_by_lender ON borrowings (lender);
+  `,
 ];

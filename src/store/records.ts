@@ -24,8 +24,12 @@ export interface FileInRun {
   readonly consumed?: boolean;
   /** It is an episode on its feed's server, so its size and time are only what the feed says. */
   readonly episode?: boolean;
-  /** The key of the trigger's file that this is a copy of. */
-  readonly origin?: string;
+  /** The keys of the trigger's files that this was made from. */
+  readonly origin?: string | readonly string[];
+  /** A file of its name at the destination is another one, not an older version: so it is with partial backups. */
+  readonly unique?: boolean;
+  /** A step has not delivered it, so `delete` leaves it. */
+  readonly unsent?: boolean;
   /** An earlier run's `after` or `failed` has moved it out of the trigger's folder. */
   readonly setAside?: boolean;
 }
@@ -72,6 +76,10 @@ export interface RunEvent {
   /** What the trigger gives templates, such as `episode`. */
   readonly variables?: Readonly<Record<string, Readonly<Record<string, unknown>>>>;
   readonly episode?: EpisodeRef;
+  /** The runs in whose work folders some of its files are. */
+  readonly borrows?: readonly string[];
+  /** What was expected of the rule and did not happen. Such a run only fails. */
+  readonly missed?: string;
 }
 
 export interface RunSummary {
@@ -124,6 +132,12 @@ export const FILE_OUTCOMES = [
   'moved',
   'deleted',
   'made',
+  'packed',
+  'extracted',
+  'encrypted',
+  'decrypted',
+  'processed',
+  'changed',
   'held',
   'unchanged',
   'kept',
@@ -162,3 +176,6 @@ export interface RunDetail extends RunSummary {
   /** The rule as it was, in YAML. */
   readonly definition: string;
 }
+
+/** The lane of missed expectations, which must not wait behind the run that is stuck. No file has this path. */
+export const EXPECT_LANE = '/expect';

@@ -12,6 +12,8 @@ export interface RunGroup {
 
 const MOST_GROUPS = 100;
 const MOST_CHANGES = 500;
+/** Runs go in parallel, so the last to begin need not be the last to end. */
+const OVERTAKING = 256;
 
 /** What the history says in sum. Totals and failures are as fresh as the last filing. */
 export class RunDigest {
@@ -48,6 +50,37 @@ export class RunDigest {
         .groupBy(['status', 'rule'])
         .execute(),
     );
+  }
+
+  /** When a run of the rule last ended so, with `files` transferred at least. 0 if none that is kept has. */
+  async lastEnding(rule: string, status: RunStatus, files = 0): Promise<number> {
+    const runs = await this.database.read((db) =>
+      db
+        .selectFrom('runs')
+        .select('finished_at')
+        .where((eb) => eb.and({ rule, status }))
+        .where('files', '>=', files)
+        .orderBy('seq', 'desc')
+        .limit(OVERTAKING)
+        .execute(),
+    );
+    return Math.max(0, ...runs.map((run) => run.finished_at ?? 0));
+  }
+
+  /** Whether a file whose run failed is still waiting to be sent. */
+  async hasFailingFile(rule: string): Promise<boolean> {
+    const file = await this.database.read((db) =>
+      db
+        .selectFrom('seen')
+        .select('path')
+        .where('rule', '=', rule)
+        .where('failures', '>', 0)
+        .where('missing_since', 'is', null)
+        .where('state', '!=', 'done')
+        .limit(1)
+        .executeTakeFirst(),
+    );
+    return file !== undefined;
   }
 
   /** Since the data folder was made. */

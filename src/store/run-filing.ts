@@ -2,12 +2,14 @@ import { sql } from 'kysely';
 import { Turns } from '../time/turns.js';
 import type { Database, Db } from './database.js';
 import { indexText } from './name-search.js';
-import type { RunEvent } from './records.js';
+import { EXPECT_LANE, type RunEvent } from './records.js';
 import type { Totals } from './tables.js';
 
 export const HOUR = 3_600_000;
 /** Runs in one transaction. It holds up all else, so it is kept to a few milliseconds. */
 const BATCH = 100;
+/** Senders repeat a webhook call for days, however short `history` is. */
+const DELIVERIES_KEPT = 30 * 24 * HOUR;
 
 interface Finished extends Omit<Totals, 'runs'> {
   readonly seq: number;
@@ -57,12 +59,17 @@ async function file(db: Db, run: Finished): Promise<void> {
   const isUnique =
     event.resend !== undefined ||
     (!lane &&
-      (event.variables !== undefined || (status === 'failed' && files.some(({ step }) => step === 'after'))));
+      ((event.variables !== undefined && (event.trigger !== 'rule' || Boolean(event.files?.length))) ||
+        (status === 'failed' && files.some(({ step }) => step === 'after'))));
   const subject = isUnique ? `run ${id}` : (lane ?? '');
   if (status === 'succeeded' || status === 'failed') {
     await sql`UPDATE runs SET open = NULL WHERE rule = ${rule} AND open = ${subject} AND +seq < ${seq}`.execute(
       db,
     );
+    if (status === 'succeeded')
+      await sql`UPDATE runs SET open = NULL WHERE rule = ${rule} AND open = ${EXPECT_LANE} AND +created_at <= ${run.finished_at}`.execute(
+        db,
+      );
     if (repeats !== null && (event.retries !== undefined || event.resend?.step === undefined))
       await db.updateTable('runs').set({ open: null }).where('id', '=', repeats).execute();
   }
@@ -117,6 +124,10 @@ export class RunFiling {
   /** Removes the runs that finished before a time. What triggers and syncs have seen stays. Resolves with how many. */
   async prune(before: number, signal: AbortSignal): Promise<number> {
     let removed = 0;
+    const forgotten = Math.min(before, Date.now() - DELIVERIES_KEPT);
+    await this.database.write((db) =>
+      db.deleteFrom('deliveries').where('received_at', '<', forgotten).execute(),
+    );
     while (!signal.aborted) {
       const old = await this.database.read((db) =>
         db
@@ -130,7 +141,7 @@ export class RunFiling {
       if (old.length === 0) break;
       const [numbers, ids] = [old.map(({ seq }) => seq), old.map(({ id }) => id)];
       await this.database.write(async (db) => {
-        for (const table of ['run_events', 'run_steps', 'run_files', 'run_logs'] as const)
+        for (const table of ['run_events', 'run_steps', 'run_files', 'run_logs', 'borrowings'] as const)
           await db.deleteFrom(table).where('run', 'in', ids).execute();
         for (const seq of numbers)
           await sql`DELETE FROM run_names WHERE rowid = CAST(${seq} AS INTEGER)`.execute(db);

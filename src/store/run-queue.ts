@@ -1,36 +1,13 @@
-import { randomInt } from 'node:crypto';
+import { sql } from 'kysely';
 import type { Failure } from '../errors/error.js';
 import { isPaused, PAUSED_RULES } from './controls.js';
 import type { Database, Db } from './database.js';
 import type { Owners } from './owners.js';
 import type { EndStatus, RunEvent } from './records.js';
-import { successorOf, takeOver, type Repeat } from './run-repeats.js';
+import { keepVersion, RunIntake, type Submission, type Submitted } from './run-intake.js';
 import { NEVER } from './run-summary.js';
-import { giveUpTaken, isStillOnOffer, markTaken, releaseTaken, type Taking } from './seen-files.js';
+import { giveUpTaken, releaseTaken } from './seen-files.js';
 import { toJson } from './tables.js';
-import { readState, writeState, type StateChange } from './trigger-state.js';
-
-export interface Submission {
-  readonly rule: string;
-  readonly version: string;
-  readonly definition: () => string;
-  readonly event: RunEvent;
-  /** Null for a run that waits for no other. */
-  readonly lane: string | null;
-  /** What to do if the lane has an unfinished run. `decline` stores nothing, so the trigger can offer again. */
-  readonly whenBusy: 'queue' | 'skip' | 'restart' | 'decline';
-  readonly taking?: Taking;
-  readonly state?: StateChange;
-  readonly repeat?: Repeat;
-  /** Why there is nothing to do. The run is only put on record. */
-  readonly skip?: string;
-}
-
-export interface Submitted {
-  readonly id: string;
-  /** The run in its way, if any. */
-  readonly behind?: string;
-}
 
 export interface ClaimedRun {
   readonly id: string;
@@ -45,62 +22,21 @@ export interface ClaimedRun {
   readonly approved: string | null;
 }
 
-const ID_SPACE = 36 ** 5;
-
 /** The runs that are not finished. Each belongs to one process, and is taken over when that one dies. */
 export class RunQueue {
-  private counter = randomInt(ID_SPACE);
+  private readonly intake: RunIntake;
 
   constructor(
     private readonly database: Database,
     private readonly owners: Owners,
-  ) {}
+  ) {
+    this.intake = new RunIntake(owners.self);
+  }
 
   /** Stores an event, its run and the trigger's memory of it together. Undefined if nothing was stored. */
   submit(submission: Submission): Promise<Submitted | undefined> {
-    const { rule, version, event, lane, whenBusy, taking, state, repeat } = submission;
     this.owners.enrol();
-    return this.database.write(async (db) => {
-      if (state && (await readState(db, rule, state.key)) !== state.from) return undefined;
-      if (taking && !(await isStillOnOffer(db, taking))) return undefined;
-      if (repeat && (await successorOf(db, repeat))) return undefined;
-      const behind = await this.makeWay(db, submission);
-      if (behind && whenBusy === 'decline') return undefined;
-
-      const now = Date.now();
-      const id = now.toString(36) + (this.counter++ % ID_SPACE).toString(36).padStart(5, '0');
-      const note = behind && whenBusy === 'skip' ? `run ${behind} was still going` : submission.skip;
-      const skipped = note && ({ status: 'skipped', finished_at: now, note } as const);
-      const { trigger, cause } = event;
-      await this.keepVersion(db, submission);
-      await db
-        .insertInto('runs')
-        .values({
-          id,
-          rule,
-          version,
-          status: 'queued',
-          trigger,
-          cause,
-          lane,
-          owner: this.owners.self,
-          attempt: 0,
-          due_at: 0,
-          created_at: now,
-          files: 0,
-          bytes: 0,
-          ...skipped,
-        })
-        .execute();
-      await db
-        .insertInto('run_events')
-        .values({ run: id, event: JSON.stringify(event) })
-        .execute();
-      if (taking) await markTaken(db, taking, id);
-      if (repeat) await takeOver(db, repeat, id);
-      if (state) await writeState(db, rule, state.key, state.to);
-      return { id, behind };
-    });
+    return this.database.write((db) => this.intake.take(db, submission));
   }
 
   /** Starts up to `most` of our runs of a rule that are due and first in their lanes. */
@@ -274,7 +210,7 @@ export class RunQueue {
   /** Notes that a run goes on under a changed rule. */
   changeVersion(id: string, rule: Pick<Submission, 'version' | 'definition'>): Promise<void> {
     return this.database.write(async (db) => {
-      await this.keepVersion(db, rule);
+      await keepVersion(db, rule);
       await db
         .updateTable('runs')
         .set({ version: rule.version, position: null, checkpoint: null })
@@ -326,11 +262,12 @@ export class RunQueue {
     });
   }
 
-  /** With `forGood`, the files that it still holds are not offered again. */
+  /** With `forGood`, the files that it still holds are not offered again. `followers` are stored with it. */
   finish(
     id: string,
     status: EndStatus,
     details: { error?: Failure; note?: string; forGood?: boolean },
+    followers: readonly Submission[] = [],
   ): Promise<void> {
     return this.database.write(async (db) => {
       const ending = {
@@ -347,7 +284,21 @@ export class RunQueue {
         .where('id', '=', id)
         .execute();
       await (details.forGood ? giveUpTaken : releaseTaken)(db, id);
+      for (const follower of followers) await this.intake.take(db, follower);
     });
+  }
+
+  /** Whether a run is unfinished, or one that is has files in its work folder. */
+  async needsWorkFolder(id: string): Promise<boolean> {
+    const user = await this.database.read((db) =>
+      db
+        .selectFrom('runs')
+        .select('id')
+        .where('id', 'in', sql<string>`(SELECT ${id} UNION SELECT run FROM borrowings WHERE lender = ${id})`)
+        .where(sql<boolean>`+finished_at IS NULL`)
+        .executeTakeFirst(),
+    );
+    return user !== undefined;
   }
 
   private async totals(db: Db, run: string): Promise<{ files: number; bytes: number }> {
@@ -361,42 +312,5 @@ export class RunQueue {
       .where('step', '!=', 'after')
       .executeTakeFirstOrThrow();
     return { files, bytes: bytes ?? 0 };
-  }
-
-  /** Resolves with the last unfinished run in the lane. */
-  private async makeWay(
-    db: Db,
-    { rule, lane, whenBusy, event, taking }: Submission,
-  ): Promise<string | undefined> {
-    if (lane === null) return undefined;
-    const inLane = { rule, lane, finished_at: null };
-    const last = await db
-      .selectFrom('runs')
-      .select(['id', 'held'])
-      .where((eb) => eb.and(inLane))
-      .orderBy('seq', 'desc')
-      .limit(1)
-      .executeTakeFirst();
-    // Neither a person nor a newer file should sit out an earlier run's backoff, and a held run looks again.
-    if (last && (whenBusy === 'restart' || event.attended || event.asked || taking || last.held !== null)) {
-      const cancel = whenBusy === 'restart' && { cancel_reason: 'a newer run took its place' };
-      await db
-        .updateTable('runs')
-        .set({ due_at: 0, ...cancel })
-        .where((eb) => eb.and(inLane))
-        .execute();
-    }
-    return last?.id;
-  }
-
-  private async keepVersion(
-    db: Db,
-    { version, definition }: Pick<Submission, 'version' | 'definition'>,
-  ): Promise<void> {
-    if (
-      await db.selectFrom('rule_versions').select('version').where('version', '=', version).executeTakeFirst()
-    )
-      return;
-    await db.insertInto('rule_versions').values({ version, text: definition() }).execute();
   }
 }

@@ -102,6 +102,9 @@ export interface Tables {
     published_at: number;
     saved_at: number;
   };
+  deliveries: { rule: string; id: string; run: string; received_at: number };
+  /** An unfinished run that has files in the work folder of another. */
+  borrowings: { run: string; lender: string };
   trigger_state: { rule: string; key: string; value: string };
   sync_bases: { pair: string; key: string; record: string };
   partials: { id: string; key: string; owner: string; saved_at: number; record: string };

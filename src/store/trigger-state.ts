@@ -29,6 +29,13 @@ export class TriggerState {
     return this.database.read((db) => readState(db, rule, key));
   }
 
+  /** Changes a value in one transaction. */
+  update(rule: string, key: string, change: (value: string | undefined) => string): Promise<void> {
+    return this.database.write(async (db) =>
+      writeState(db, rule, key, change(await readState(db, rule, key))),
+    );
+  }
+
   set(rule: string, key: string, value: string): Promise<void> {
     return this.database.write((db) => writeState(db, rule, key, value));
   }

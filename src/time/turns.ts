@@ -1,3 +1,5 @@
+import { onAbort } from './abort.js';
+
 /** Lets one caller through at a time, in order of arrival. */
 export class Turns {
   private last: Promise<void> = Promise.resolve();
@@ -60,4 +62,39 @@ export async function inParallel<T>(
 export function awaitedLater<T>(promise: Promise<T>): Promise<T> {
   promise.catch(() => undefined);
   return promise;
+}
+
+/** Lets a number of callers through at a time, in order of arrival. */
+export class Slots {
+  private readonly waiting = new Set<() => void>();
+
+  constructor(private free: number) {}
+
+  async run<T>(signal: AbortSignal, work: () => Promise<T>): Promise<T> {
+    signal.throwIfAborted();
+    if (this.free > 0) this.free--;
+    else await this.wait(signal);
+    try {
+      return await work();
+    } finally {
+      const [next] = this.waiting;
+      if (next) next();
+      else this.free++;
+    }
+  }
+
+  private wait(signal: AbortSignal): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const enter = (): void => {
+        this.waiting.delete(enter);
+        forget();
+        resolve();
+      };
+      this.waiting.add(enter);
+      const forget = onAbort(signal, (reason) => {
+        this.waiting.delete(enter);
+        reject(reason);
+      });
+    });
+  }
 }

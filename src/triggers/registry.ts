@@ -1,7 +1,9 @@
 import { feed } from './feed/feed.js';
 import { poll } from './poll/poll.js';
+import { afterRule } from './rule.js';
 import { schedule } from './schedule/schedule.js';
 import type { Trigger } from './trigger.js';
 import { watch } from './watch/watch.js';
+import { webhook } from './webhook.js';
 
-export const TRIGGERS: readonly Trigger[] = [watch, poll, schedule, feed];
+export const TRIGGERS: readonly Trigger[] = [watch, poll, schedule, feed, webhook, afterRule];

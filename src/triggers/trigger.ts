@@ -1,14 +1,14 @@
 import type { Job } from '../engine/engine.js';
 import type { Site } from '../engine/place.js';
 import type { SiteBook } from '../rules/site-book.js';
+import type { RuleState } from '../runs/step.js';
 import type { Downloads } from '../store/downloads.js';
 import type { RunEvent } from '../store/records.js';
 import type { Rule } from '../rules/rule.js';
 import type { TriggerWord } from '../rules/vocabulary.js';
-import type { Offer } from '../runs/runner.js';
+import type { Offer } from '../runs/offer.js';
 import type { EndedRun, MadeFile } from '../runs/workshop.js';
 import type { SeenFiles } from '../store/seen-files.js';
-import type { TriggerState } from '../store/trigger-state.js';
 
 export interface Health {
   /** `degraded` works, but not as it was asked to. */
@@ -20,7 +20,7 @@ export interface Health {
 export interface TriggerMemory {
   readonly seen: Pick<SeenFiles, 'all' | 'find' | 'markDone' | 'amend' | 'hasDue'>;
   readonly downloads: Pick<Downloads, 'of' | 'add' | 'forget'>;
-  readonly triggerState: Pick<TriggerState, 'get' | 'set'>;
+  readonly triggerState: RuleState;
 }
 
 export interface TriggerContext extends TriggerMemory {
@@ -47,7 +47,10 @@ export interface RunningTrigger {
 export interface Trigger<Options = unknown> extends TriggerWord<Options> {
   /** In words, to follow the rule's name: "watches /in". */
   describe(options: Options): string;
-  start(options: Options, context: TriggerContext): RunningTrigger;
+  /** Without it, its events are brought to it. */
+  start?(options: Options, context: TriggerContext): RunningTrigger;
+  /** What stands in for its variables in a run by hand. */
+  variablesByHand?(body: string | undefined): RunEvent['variables'];
   /** Offers what is waiting, once, for `towline run`. Without it, the rule is simply run. */
   offerPending?(options: Options, context: TriggerContext): Promise<void>;
   /** The zone in which a run by hand writes its dates. */

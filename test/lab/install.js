@@ -23,6 +23,13 @@ const TOOLS = {
   git: 'git',
   script: 'bsdutils',
   chromium: 'chromium',
+  '7z': 'p7zip-full',
+  zip: 'zip',
+  unzip: 'unzip',
+  cabextract: 'cabextract',
+  gcab: 'gcab',
+  gpg: 'gnupg',
+  '/usr/lib/python3/dist-packages/aiosmtpd': 'python3-aiosmtpd',
   '/usr/lib/python3/dist-packages/podcastparser.py': 'python3-podcastparser',
 };
 const DELAY_SOURCE = fileURLToPath(new URL('delay.c', import.meta.url));

@@ -13,7 +13,8 @@ import { suite } from '../support/suite.js';
 
 const test = suite('docs and schema');
 const read = (path) => readFileSync(join(REPOSITORY, path), 'utf8');
-const filesIn = (folder, ending) => readdirSync(join(REPOSITORY, folder)).flatMap((name) => (name.endsWith(ending) ? `${folder}/${name}` : []));
+const filesIn = (folder, ending) =>
+  readdirSync(join(REPOSITORY, folder)).flatMap((name) => (name.endsWith(ending) ? `${folder}/${name}` : []));
 const PAGES = ['README.md', ...filesIn('docs', '.md')];
 const fitsSchema = new Ajv({ strict: false }).compile(JSON.parse(read('rules.schema.json')));
 
@@ -30,7 +31,7 @@ test('every rule file in the docs passes `check` and the JSON Schema', () => {
   for (const text of [read('rules.example.yaml'), ...examples]) {
     const { problems } = parseRules('rules.yaml', Buffer.from(text), {
       vocabulary: VOCABULARY,
-      environment: { PARTNER_PASSWORD: 'x' },
+      environment: { PARTNER_PASSWORD: 'x', HOOK_SECRET: 'a long enough secret' },
       secrets: new Secrets(),
     });
     assert.equal(problems, [], text);

@@ -93,7 +93,7 @@ export function RuleTable({
               {rule.description && <span class="aside">{rule.description}</span>}
               <small class="words">
                 <Name
-                  text={`${rule.triggers.map(({ words }) => words).join(', and ') || 'runs when asked'} → ${rule.steps.join(' → ')}`}
+                  text={`${rule.triggers.map(({ words }) => words).join(', and ') || 'runs when asked'} → ${rule.steps.join(' → ')}${rule.expect ? `; expects a success ${rule.expect}` : ''}`}
                 />
               </small>
               {tools &&

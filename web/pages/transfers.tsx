@@ -157,7 +157,9 @@ function Finished({ finished }: Pick<Queue, 'finished'>): VNode {
                 <small class="bad">{sentence(transfer.error?.message ?? '')}</small>
               )}
             </td>
-            <td class="figure">{formatBytes(transfer.state === 'done' ? transfer.bytes : (transfer.size ?? 0))}</td>
+            <td class="figure">
+              {formatBytes(transfer.state === 'done' ? transfer.bytes : (transfer.size ?? 0))}
+            </td>
           </tr>
         ))}
       </Table>

@@ -4,7 +4,25 @@ import { Icon, type IconName } from './icon.js';
 export type Tone = 'good' | 'bad' | 'warn' | 'busy' | 'plain';
 
 const LOOKS: [Tone, IconName, string[]][] = [
-  ['good', 'good', ['succeeded', 'copied', 'moved', 'made', 'done', 'downloaded', 'live']],
+  [
+    'good',
+    'good',
+    [
+      'succeeded',
+      'copied',
+      'moved',
+      'made',
+      'packed',
+      'extracted',
+      'encrypted',
+      'decrypted',
+      'processed',
+      'changed',
+      'done',
+      'downloaded',
+      'live',
+    ],
+  ],
   ['bad', 'bad', ['failed', 'fault']],
   ['warn', 'warning', ['needs approval', 'held', 'degraded', 'kept', 'deferred', 'interrupted']],
   ['warn', 'clock', ['waiting']],

@@ -8,7 +8,7 @@ import {
   parseEpisodeFields,
   type EpisodeKey,
 } from '../../rules/episode-fields.js';
-import { converted, keyed, oneOrMore, type Field } from '../../rules/fields.js';
+import { converted, keyed, type Field } from '../../rules/fields.js';
 import { FILTER_KEYS, filterOf } from '../../rules/shared-fields.js';
 import type { Template } from '../../rules/template.js';
 import { withFile, type FlowFile } from '../../rules/variables.js';
@@ -16,7 +16,7 @@ import type { Setting } from '../../rules/vocabulary.js';
 import type { Action, StepContext } from '../action.js';
 import { forEachFile, reportLeftOut, type FileResult } from '../each-file.js';
 import { select, type SelectionOptions } from '../selection.js';
-import { filesFromBefore } from '../transfer-action.js';
+import { filesFromBefore, fromKey } from '../step-fields.js';
 
 interface PublishOptions extends SelectionOptions {
   readonly podcast: Podcast;
@@ -81,9 +81,7 @@ export const publish: Action<PublishOptions> = {
     >;
     const keys = keyed({
       podcast: setting.podcast().describe('One of `podcasts`.'),
-      from: oneOrMore(setting.location('source'))
-        .optional()
-        .describe('A file, folder or glob. By default, the files that come to the step.'),
+      from: fromKey(setting),
       ...fields,
       ...FILTER_KEYS,
     });

@@ -13,6 +13,7 @@ import { demandRules } from '../rule-file.js';
 interface RunFlags {
   readonly dryRun?: boolean;
   readonly force?: boolean;
+  readonly body?: string;
 }
 
 function printingObserver({ terminal, flags, stop }: CommandContext<RunFlags>): RunObserver {
@@ -72,6 +73,7 @@ export async function run(context: CommandContext<RunFlags>, name: string): Prom
     ruleSet,
     rule,
     force: flags.force,
+    body: flags.body,
     observer: printingObserver(context),
     caller: terminal.caller(stop),
   };

@@ -173,6 +173,10 @@ export class LocalSession implements Session {
     return process.platform === 'win32' ? real.replaceAll('\\', '/') : real;
   }
 
+  chmod(path: string, mode: number): Promise<void> {
+    return attempt(`change the mode of ${path}`, fs.chmod(path, mode));
+  }
+
   readLink(path: string): Promise<string> {
     return attempt(`read the link ${path}`, fs.readlink(path));
   }

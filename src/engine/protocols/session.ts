@@ -79,6 +79,9 @@ export interface Session {
   realPath(path: string, caller: Caller): Promise<string>;
   /** A digest computed by the server, in the first of the algorithms that it knows. */
   hash?(path: string, algorithms: readonly HashAlgorithm[], caller: Caller): Promise<Digest | undefined>;
+  chmod?(path: string, mode: number, caller: Caller): Promise<void>;
+  /** Sends the user's own commands from a folder, up to the first that is refused. The connection is of no use afterwards. */
+  quote?(folder: string, commands: readonly string[], caller: Caller): Promise<void>;
   readLink?(path: string, caller: Caller): Promise<string>;
   makeLink?(path: string, pointsTo: string, caller: Caller): Promise<void>;
   /** Makes the renames in a folder survive a power cut. */

@@ -1,6 +1,7 @@
 import { decodeHTMLStrict } from 'entities/decode';
 import { TowlineError } from '../../errors/error.js';
-import { escapeMarkup, withoutControls, withoutTags } from './text.js';
+import { escapeMarkup } from '../../text/escape.js';
+import { withoutControls, withoutTags } from './text.js';
 
 /** The prefixes that the rest of the code knows these namespaces by. */
 export const NAMESPACES = {

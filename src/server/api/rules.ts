@@ -1,6 +1,7 @@
 import { dirname } from 'node:path';
 import { z } from 'zod';
 import { localPath } from '../../engine/place.js';
+import { describeExpectation } from '../../rules/expectation.js';
 import type { Rule } from '../../rules/rule.js';
 import type { RunDesk } from '../../service/run-desk.js';
 import type { Service } from '../../service/service.js';
@@ -44,6 +45,7 @@ export const ruleView = z.object({
     }),
   ),
   next_run: time.nullable().describe('When it next runs, or looks for work.'),
+  expect: z.string().nullable().describe('When it must have succeeded, in words.'),
   steps: z.array(z.string()),
   recent: z
     .array(runSummary.pick({ id: true, status: true, cause: true, created: true }))
@@ -84,6 +86,7 @@ async function viewOf(
     paused: paused.has(name),
     triggers,
     next_run: triggers.flatMap((trigger) => trigger.next ?? []).sort()[0] ?? null,
+    expect: rule.expect ? describeExpectation(rule.expect) : null,
     steps: rule.steps.map((step) => step.name ?? step.action),
     recent: (await store.search.page({ rule: name, limit: RECENT_RUNS })).runs,
   };

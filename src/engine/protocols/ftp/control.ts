@@ -7,7 +7,7 @@ import type { Caller, Quirks } from '../session.js';
 import { describeSite, type Site } from '../site.js';
 import { Watchdog } from '../watchdog.js';
 import type { ControlContext } from './context.js';
-import { portIn, quoteReply, type Reply } from './replies.js';
+import { portIn, quoteReply, type Reply, shownCommand } from './replies.js';
 
 interface Pending {
   readonly command: string;
@@ -107,7 +107,7 @@ export class Control {
       if (this.pending.length === 0) this.watchdog.wait();
       this.sentTogether = this.pending.length > 0;
       this.pending.push({ command, caller, onPreliminary, resolve, reject });
-      caller.trace(`> ${command}`);
+      caller.trace(`> ${shownCommand(command)}`);
       const { socket } = this.context;
       socket.cork();
       this.context.send(command);

@@ -92,3 +92,6 @@ export function featuresIn(reply: Reply): Map<string, string> | undefined {
     }),
   );
 }
+
+export const shownCommand = (command: string): string =>
+  command.replace(/^((?:PASS|ACCT|SITE (?:PSWD|CPWD|PASSWD)) ).*/is, '$1***');

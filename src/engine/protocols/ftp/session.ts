@@ -16,13 +16,16 @@ import {
   isUnknownCommand,
   quoteReply,
   refusal,
-  sizeIn,
   type Reply,
+  shownCommand,
+  sizeIn,
 } from './replies.js';
 
 const LARGEST_LISTING = 128 * 1024 * 1024;
 const TIMES_AT_ONCE = 500;
 const UNTRACED = { trace: (): void => undefined };
+
+const chmodCommand = (mode: number): string => `SITE CHMOD ${mode.toString(8).padStart(3, '0')}`;
 
 function timeIn(reply: Reply): number | undefined {
   return reply.code === 213 ? parseTimeValue(reply.message.slice(4)) : undefined;
@@ -223,8 +226,7 @@ export class FtpSession implements Protocol.Session {
       this.sizeOf(target, caller),
       modified !== undefined &&
         this.setAttribute('modification times', this.timeCommand(target, modified), caller),
-      mode !== undefined &&
-        this.setAttribute('modes', `SITE CHMOD ${mode.toString(8).padStart(3, '0')} ${target}`, caller),
+      mode !== undefined && this.setAttribute('modes', `${chmodCommand(mode)} ${target}`, caller),
     ]);
     return size;
   }
@@ -300,6 +302,19 @@ export class FtpSession implements Protocol.Session {
 
   rmdir(path: string, caller: Caller): Promise<void> {
     return this.demand('RMD', path, 'delete the folder', caller);
+  }
+
+  chmod(path: string, mode: number, caller: Caller): Promise<void> {
+    return this.demand(chmodCommand(mode), path, 'change the mode of', caller);
+  }
+
+  async quote(folder: string, commands: readonly string[], caller: Caller): Promise<void> {
+    await this.demand('CWD', folder, 'open the folder', caller);
+    for (const command of commands) {
+      const [reply] = await this.control.send([command], caller);
+      if (!isPositive(reply)) throw refusal(reply, `send "${shownCommand(command)}"`);
+      caller.inform(`${shownCommand(command)}: ${quoteReply(reply)}`);
+    }
   }
 
   async exactTimes(paths: readonly string[], caller: Caller): Promise<(number | undefined)[]> {

@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { connect, type LookupFunction, type Socket } from 'node:net';
+import type { Readable } from 'node:stream';
 import { connect as connectTls } from 'node:tls';
 import { Agent, type Dispatcher } from 'undici';
 import type { ErrorCode } from '../../../errors/codes.js';
@@ -83,9 +84,6 @@ export class HttpClient {
     const first = new URL(
       `${site.scheme}://${hostAndPort(site)}${site.link?.path === path ? site.link.target : encoded}`,
     );
-    const login = site.user && {
-      authorization: `Basic ${Buffer.from(`${site.user}:${site.password ?? ''}`).toString('base64')}`,
-    };
 
     let movedTo: string | undefined;
     let permanent = true;
@@ -103,7 +101,7 @@ export class HttpClient {
             'user-agent': 'Towline',
             'accept-encoding': 'identity',
             ...headers,
-            ...(sharesLogin(first, url) && login),
+            ...(sharesLogin(first, url) && this.login),
           },
         })
         .catch((error: unknown) => Promise.reject(this.explain(error, `fetch ${path}`)));
@@ -126,6 +124,31 @@ export class HttpClient {
       url = next;
     }
     throw new TowlineError('refused', `Cannot fetch ${path}: it redirects more than ${MOST_REDIRECTS} times`);
+  }
+
+  /** One request to the site itself, whatever it answers. */
+  async once(
+    {
+      target,
+      headers,
+      ...request
+    }: {
+      method: string;
+      target: string;
+      headers: Readonly<Record<string, string>>;
+      body?: string | Readable;
+    },
+    { signal }: Caller,
+  ): Promise<Response> {
+    const origin = `${this.site.scheme}://${hostAndPort(this.site)}`;
+    const all = { 'user-agent': 'Towline', ...this.login, ...headers };
+    const response = await this.agent.request({ ...request, origin, path: target, signal, headers: all });
+    return { ...response, url: origin + target };
+  }
+
+  private get login(): { authorization?: string } {
+    const { user, password = '' } = this.site;
+    return user ? { authorization: `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}` } : {};
   }
 
   explain(error: unknown, doing: string): TowlineError {

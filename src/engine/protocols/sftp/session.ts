@@ -122,6 +122,12 @@ export class SftpSession implements Session {
     );
   }
 
+  async chmod(path: string, mode: number, caller: Caller): Promise<void> {
+    await this.channel.traced(`change the mode of ${path}`, caller, (sftp, done) =>
+      sftp.chmod(path, mode, done),
+    );
+  }
+
   readLink(path: string, caller: Caller): Promise<string> {
     return this.channel.traced<string>(`read the link ${path}`, caller, (sftp, done) =>
       sftp.readlink(path, done),

@@ -1,0 +1,30 @@
+import { createHash } from 'node:crypto';
+import { placeKey } from '../engine/place.js';
+import type { FlowFile } from '../rules/variables.js';
+import { count } from '../text/format.js';
+import type { StepContext } from './action.js';
+
+const MARK_LENGTH = 12;
+
+function markOf({ place, entry: { size, modified, version } }: FlowFile): string {
+  return createHash('sha256')
+    .update(JSON.stringify([placeKey(place), size, modified, version]))
+    .digest('base64url')
+    .slice(0, MARK_LENGTH);
+}
+
+/** Goes by a list of what was backed up, and not by a date: a file that is moved in keeps its old time. */
+export async function changedSince(
+  files: readonly FlowFile[],
+  { memory, job }: StepContext,
+): Promise<FlowFile[]> {
+  const before = new Set((await memory.recall())?.split(' '));
+  const marks = files.map(markOf);
+  memory.keep(marks.join(' '));
+  const changed = files.filter(
+    ({ entry }, index) => entry.modified === undefined || !before.has(marks[index] ?? ''),
+  );
+  if (changed.length < files.length)
+    job.caller.inform(`${count(files.length - changed.length, 'file')} unchanged since the last success.`);
+  return changed;
+}

@@ -1,0 +1,169 @@
+import { describePlace, isLocal } from '../../engine/place.js';
+import { isSameVersion } from '../../engine/transfer/request.js';
+import { TowlineError } from '../../errors/error.js';
+import type { Secrets } from '../../errors/secrets.js';
+import { converted, integer, keyed, listOf, mapOf, oneOrMore } from '../../rules/fields.js';
+import { textOf } from '../../rules/location.js';
+import { mistake } from '../../rules/mistake.js';
+import type { Scope, Template } from '../../rules/template.js';
+import { withFile, type FlowFile } from '../../rules/variables.js';
+import { shellWord } from '../../text/format.js';
+import { Slots } from '../../time/turns.js';
+import type { Action, StepContext } from '../action.js';
+import { forEachTarget } from '../upkeep/targets.js';
+import { runProgram } from './program.js';
+
+interface ExecOptions {
+  readonly command: readonly Template[];
+  readonly environment: Readonly<Record<string, Template>>;
+  readonly folder: string;
+  readonly success: readonly number[];
+  readonly slots: Slots;
+}
+
+const ALL_FILES = /^\{\{\s*files\s*\}\}$/;
+const INTERPRETER =
+  /(^|[/\\])((ba|da|z|k|c|fi)?sh|cmd|powershell|pwsh|python[\d.]*|perl|ruby|node|php)(\.exe)?$/i;
+const TAKES_CODE = /^(-[a-z]*[ce]|\/[ck]|-command|--eval|-r)$/i;
+
+const usesFile = ({ command, environment }: ExecOptions): boolean =>
+  [...command, ...Object.values(environment)].some((word) => word.uses('file'));
+const takesAll = ({ command }: ExecOptions): boolean => command.some(({ text }) => ALL_FILES.test(text));
+
+function checkCommand(command: Template[]): Template[] {
+  if (!command[0]?.isFixed || command[0].text === '')
+    throw mistake(
+      'The first word must name the program, without a template',
+      'Write it like [gzip, -t, "{{ file.path }}"].',
+    );
+  const interpreter = command.findIndex(({ text }) => INTERPRETER.test(text));
+  const flags = interpreter < 0 ? [] : command.slice(interpreter + 1);
+  const code = flags.findIndex(
+    ({ text }, index) =>
+      TAKES_CODE.test(text) && flags.slice(0, index).every((before) => /^[-/]/.test(before.text)),
+  );
+  if (code >= 0 && flags[code + 1]?.isFixed === false)
+    throw mistake(
+      'A template here would let a file name become code',
+      `Pass it as a later word or under \`env\`: [sh, -c, 'wc "$1"', sh, "{{ file.path }}"].`,
+    );
+  return command;
+}
+
+function wordsOf(command: readonly Template[], scope: Scope, files: readonly FlowFile[]): string[] {
+  const words: string[] = [];
+  for (const template of command) {
+    if (ALL_FILES.test(template.text)) {
+      for (const { place } of files) words.push(describePlace(place));
+      continue;
+    }
+    const parts = template.parts(scope).filter(({ text }) => text !== '');
+    const word = textOf(parts);
+    if (word.includes('\0') || (parts[0]?.inserted && word.startsWith('-') && !words.includes('--')))
+      throw new TowlineError(
+        'template',
+        `"${template.text}" gives ${JSON.stringify(word)}, which the program could take for an option`,
+        { cure: 'Use `file.path`, or put the word -- before it.' },
+      );
+    words.push(word);
+  }
+  return words;
+}
+
+/** Towline's own, less the secrets of the rule file. */
+function inherited({ known }: Secrets): NodeJS.ProcessEnv {
+  const needed = /^(PATH|HOME|USER|LOGNAME|LANG|TZ|TMPDIR)$/i;
+  return Object.fromEntries(
+    Object.entries(process.env).filter(
+      ([name, value = '']) => needed.test(name) || (!name.startsWith('TOWLINE_') && !known.includes(value)),
+    ),
+  );
+}
+
+async function invoke(options: ExecOptions, scope: Scope, context: StepContext): Promise<string> {
+  const { caller } = context.job;
+  const words = wordsOf(options.command, scope, context.files);
+  const own = Object.entries(options.environment).map(
+    ([name, value]) => [name, value.render(scope)] as const,
+  );
+  const shown = words.map(shellWord).join(' ');
+  if (context.dryRun) {
+    caller.inform(`Would run ${shown}`);
+    return '';
+  }
+  const environment = { ...inherited(context.sites.secrets), ...Object.fromEntries(own) };
+  const { status, signal, lastWords } = await options.slots.run(caller.signal, () =>
+    runProgram({ words, folder: options.folder, environment }, caller),
+  );
+  const ending = status === null ? `was ended by ${signal}` : `ended with status ${status}`;
+  if (status === null || !options.success.includes(status))
+    throw new TowlineError('program-failed', `${words[0]} ${ending}${lastWords && `: ${lastWords}`}`);
+  caller.inform(`${shown.slice(0, 500)} ${ending}.`);
+  return `status ${status}`;
+}
+
+/** The program may have changed the file, or taken it away. */
+async function lookAgain(file: FlowFile, context: StepContext): Promise<FlowFile[]> {
+  if (context.dryRun || !isLocal(file.place) || file.entry.type !== 'file') return [file];
+  const entry = await context.job.stat(file.place);
+  if (!entry) return [];
+  if (isSameVersion(file.entry, entry)) return [file];
+  await context.wrote(file.place);
+  return [{ ...file, entry, changed: true }];
+}
+
+async function run(options: ExecOptions, context: StepContext): Promise<FlowFile[]> {
+  const { files, scope } = context;
+  context.describe({ command: options.command.map(({ text }) => shellWord(text)).join(' ') });
+  if (usesFile(options))
+    await forEachTarget(context, files, async (file) => ({
+      outcome: 'processed',
+      reason: await invoke(options, withFile(scope, file), context),
+    }));
+  else if (takesAll(options)) {
+    const reason = files.length > 0 ? await invoke(options, scope, context) : '';
+    await forEachTarget(context, files, () => Promise.resolve({ outcome: 'processed', reason }));
+  } else {
+    await invoke(options, scope, context);
+    return [...files];
+  }
+  const after: FlowFile[] = [];
+  for (const file of files) after.push(...(await lookAgain(file, context)));
+  return after;
+}
+
+export const exec: Action<ExecOptions> = {
+  name: 'exec',
+  summary:
+    'Runs a program without a shell: for each file if it uses `file`, and else once. It hands on the files that it got.',
+  flow: (_given, incoming) => incoming,
+  findsFiles: () => false,
+  standsBy: (options) => !usesFile(options) && !takesAll(options),
+  run,
+  schema: (setting) =>
+    converted(
+      keyed({
+        command: converted(listOf(setting.template(true)), checkCommand).describe(
+          'The program and its arguments. The word `{{ files }}` becomes one word for each file.',
+        ),
+        env: mapOf('a map of variables', setting.template(true))
+          .optional()
+          .describe('More environment variables.'),
+        cwd: setting
+          .localPath('a local folder')
+          .optional()
+          .describe("Where it runs. By default, the rule file's folder."),
+        success: oneOrMore(integer(0, 255)).prefault('0').describe('The exit statuses that mean success.'),
+        parallel: integer(1, 256)
+          .default(4)
+          .describe('How many may run at once, for all runs of the rule together.'),
+      }),
+      ({ command, env: environment = {}, cwd: folder = setting.folder, success, parallel }) => ({
+        command,
+        environment,
+        folder,
+        success,
+        slots: new Slots(parallel),
+      }),
+    ),
+};

@@ -1,0 +1,182 @@
+import { origin, SITE_DEFAULTS } from '../../engine/place.js';
+import {
+  anyValue,
+  choice,
+  converted,
+  duration,
+  flag,
+  keyed,
+  mapOf,
+  oneOrMore,
+  scalar,
+  type Field,
+} from '../../rules/fields.js';
+import { addressField, type MailServer } from '../../rules/mail-schema.js';
+import { mistake } from '../../rules/mistake.js';
+import type { Value } from '../../rules/source.js';
+import { Template, type Escape } from '../../rules/template.js';
+import { isUrl, parseServerUrl } from '../../rules/url.js';
+import { withFile, type FlowFile } from '../../rules/variables.js';
+import type { Setting } from '../../rules/vocabulary.js';
+import type { Action, StepContext } from '../action.js';
+import { Alerts, type AlertOptions } from './alerts.js';
+import type { Notice } from './channel.js';
+import { mailChannel } from './mail.js';
+import { WEB_FORMATS, webChannel, type BodyShape, type WebOptions } from './web.js';
+
+export interface NotifyOptions extends AlertOptions {
+  readonly subject?: Template;
+  readonly message?: Template;
+}
+
+const FILES_IN_WORDS =
+  '{% for file in files limit: 5 %}{% if forloop.first %} ({% else %}, {% endif %}{{ file.name }}{% if forloop.last %}{% if files.size > 5 %}, …{% endif %}){% endif %}{% endfor %}';
+
+const STANDARD = {
+  failed: {
+    subject: 'Towline: {{ rule.name }} failed',
+    message: `{{ rule.name }} failed${FILES_IN_WORDS}: {{ error.message }}. {{ error.cure }} (Run {{ run.id }})`,
+  },
+  ran: {
+    subject: 'Towline: {{ rule.name }} ran',
+    message: `{{ rule.name }} ran${FILES_IN_WORDS}. (Run {{ run.id }})`,
+  },
+};
+
+const LONGEST_MESSAGE = 20_000;
+
+async function run(options: NotifyOptions, context: StepContext): Promise<FlowFile[]> {
+  const { job, files, dryRun } = context;
+  const { channel } = options;
+  const isAlert = context.afterFailure === 'fatal';
+  // One notice tells of the whole run, so `file` is its first.
+  const scope = {
+    ...(files[0] ? withFile(context.scope, files[0]) : context.scope),
+    lenient: isAlert || files.length === 0,
+  };
+  const words = (key: keyof Notice, escape?: Escape): string =>
+    context.sites.secrets
+      .mask((options[key] ?? new Template(STANDARD[isAlert ? 'failed' : 'ran'][key])).render(scope, escape))
+      .slice(0, LONGEST_MESSAGE);
+  const notice = { subject: words('subject'), message: words('message', channel.escape) };
+  context.describe({ to: channel.shown, message: notice.message });
+  const send = channel.prepare(notice, scope);
+  const {
+    rule,
+    run: { id },
+  } = scope.variables as { rule: { name: string }; run: { id: string } };
+  if (dryRun) job.caller.inform(`Would tell ${channel.shown}: ${notice.message}`);
+  else if (!isAlert) await send(job);
+  else if (
+    !(await new Alerts(options, context.memory.shared).raise({ ...notice, run: id, rule: rule.name }, () =>
+      send(job),
+    ))
+  )
+    job.caller.inform(`${channel.shown} has just had an alert, so this one goes in the next digest.`);
+  return [...files];
+}
+
+function bodyField(setting: Setting): Field<BodyShape> {
+  const shapeOfValue = (value: Value): BodyShape => {
+    if (typeof value === 'string') return setting.readTemplate(value, ['notice']);
+    if (Array.isArray(value)) return value.map(shapeOfValue);
+    return value && Object.fromEntries(Object.entries(value).map(([key, item]) => [key, shapeOfValue(item)]));
+  };
+  return converted(anyValue('a map, a list or a template'), shapeOfValue);
+}
+
+function urlField(setting: Setting): Field<Pick<WebOptions, 'site' | 'target'>> {
+  return scalar('a URL', (written) => {
+    const url = isUrl(written.trim())
+      ? parseServerUrl(written.trim().replace(/^(\w+:\/\/[^/?]*)\?/, '$1/?'))
+      : undefined;
+    if (!url?.scheme.startsWith('http'))
+      throw mistake('This is not a web address', 'Start it with https://. For mail, use `email`.');
+    // The path of such a hook is all that it takes to post there.
+    for (const secret of [written.trim(), url.password]) setting.addSecret(secret);
+    const { rest, ...server } = url;
+    return {
+      site: { ...SITE_DEFAULTS, ...server, id: origin(server), root: '' },
+      target: setting.readTemplate(rest || '/'),
+    };
+  });
+}
+
+function headersField(setting: Setting): Field<Record<string, Template>> {
+  return converted(mapOf('a map of headers', setting.template(true, ['notice'])), (headers) => {
+    for (const [name, value] of Object.entries(headers)) {
+      if (!/^[\w-]+$/.test(name) || /^(host|content-length|transfer-encoding|connection)$/i.test(name))
+        throw mistake(`The header "${name}" cannot be set`, 'Leave it out.');
+      if (/auth|token|key|secret/i.test(name))
+        for (const secret of [value.text, value.text.split(' ').pop()]) setting.addSecret(secret);
+    }
+    return headers;
+  });
+}
+
+export const notify: Action<NotifyOptions> = {
+  name: 'notify',
+  summary: 'Sends one message by HTTP or e-mail, and hands on the files that it got.',
+  flow: (_given, incoming) => incoming,
+  findsFiles: () => false,
+  standsBy: () => true,
+  run,
+  schema: (setting) =>
+    converted(
+      keyed({
+        url: urlField(setting).optional().describe('Where to post. It is treated as a secret.'),
+        email: oneOrMore(addressField)
+          .optional()
+          .describe('Whom to write to, through the server under `mail`.'),
+        message: setting
+          .template(true)
+          .optional()
+          .describe('By default it names the rule, its files, and any error with its cure.'),
+        subject: setting
+          .template(true)
+          .optional()
+          .describe('By default it says whether the rule ran or failed.'),
+        format: choice(WEB_FORMATS)
+          .optional()
+          .describe('`json` by default, and `slack` for hooks.slack.com.'),
+        body: bodyField(setting)
+          .optional()
+          .describe('Your own JSON, in which `notice.message` is the message.'),
+        headers: headersField(setting).optional().describe('More HTTP headers.'),
+        method: choice(['post', 'put']).default('post').describe('The HTTP method.'),
+        ca: setting.localPath().optional().describe("Certificate authorities to trust, in place of Node's."),
+        digest: duration()
+          .prefault('5m')
+          .describe(
+            'Under `on_failure`: after an alert, those of this long become one digest. 0 sends each.',
+          ),
+        recovery: flag
+          .default(true)
+          .describe('Under `on_failure`: whether to tell when the rule works again.'),
+      }),
+      ({ url, email, format, body, headers = {}, method, ca, ...rest }) => {
+        if (url && !email) {
+          const standard = url.site.host === 'hooks.slack.com' ? 'slack' : 'json';
+          return {
+            ...rest,
+            channel: webChannel({
+              site: { ...url.site, ca },
+              target: url.target,
+              format: format ?? standard,
+              body,
+              headers,
+              method: method === 'put' ? 'PUT' : 'POST',
+            }),
+          };
+        }
+        if (url ?? !email?.length)
+          throw mistake('`notify` takes either `url` or `email`', 'For both, write two steps.');
+        if (setting.mail === undefined)
+          throw mistake(
+            'There is no mail server',
+            'Add at the top: mail: { url: smtp://mail.example.com, from: towline@example.com }',
+          );
+        return { ...rest, channel: mailChannel(setting.mail as MailServer, email ?? []) };
+      },
+    ),
+};

@@ -1,0 +1,68 @@
+import {
+  DATE_RELATIONS,
+  DIRECTIONS,
+  OVERWRITE_MODES,
+  SIZE_RELATIONS,
+  VERDICTS,
+  type OverwritePolicy,
+} from '../engine/transfer/overwrite.js';
+import {
+  choice,
+  converted,
+  either,
+  flag,
+  keyed,
+  listOf,
+  mapOf,
+  oneOrMore,
+  scalar,
+  text,
+  type Field,
+} from '../rules/fields.js';
+import type { Location } from '../rules/location.js';
+import { mistake } from '../rules/mistake.js';
+import { renameByMasks, renameByTemplate, type Renamer } from '../rules/naming.js';
+import { parseMode } from '../rules/units.js';
+import type { ActionWord, Setting } from '../rules/vocabulary.js';
+
+// Keys that many actions have.
+export function fromKey(setting: Setting): Field<Location[] | undefined> {
+  return oneOrMore(setting.location('source'))
+    .optional()
+    .describe('A file, folder or glob. By default, the files that come to the step.');
+}
+
+export function renameField(setting: Setting): Field<Renamer> {
+  return either({
+    text: converted(setting.template(), renameByTemplate),
+    map: converted(mapOf('a map from old masks to new', text), renameByMasks),
+  });
+}
+
+export const modeField = scalar('an octal mode', parseMode, { type: ['string', 'integer'] });
+
+export const onlyChangedKey = flag
+  .default(false)
+  .describe('Only those files under `from` that are new or changed since the last success.');
+
+export const overwriteField = either<OverwritePolicy>({
+  text: choice(OVERWRITE_MODES),
+  list: listOf(
+    keyed({
+      date: choice(DATE_RELATIONS).optional().describe("The existing file's time, against the source's."),
+      size: choice(SIZE_RELATIONS).optional().describe("The existing file's size, against the source's."),
+      direction: choice(DIRECTIONS).optional().describe('Which ends are on this machine.'),
+      then: choice(VERDICTS).describe('What to do if all conditions hold.'),
+    }),
+  ),
+});
+
+/** The files that a step has to work on, for `flow`. */
+export const filesFromBefore: ActionWord['flow'] = (given, incoming) => {
+  if (given.from !== undefined) return 'any';
+  if (incoming !== 'none') return incoming;
+  throw mistake(
+    'This step has no files: no trigger or earlier step always brings any',
+    'Name them with `from`.',
+  );
+};

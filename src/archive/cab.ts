@@ -1,0 +1,230 @@
+// Microsoft's cabinet format ([MS-CAB]), stored or compressed with MSZIP ([MS-MCI]).
+import { open } from 'node:fs/promises';
+import { promisify } from 'node:util';
+import { deflateRaw, inflateRaw } from 'node:zlib';
+import { TowlineError } from '../errors/error.js';
+import { damaged, decodeName, untilZero, type Member, type PackOptions, type ReadOptions } from './member.js';
+import { ByteReader, readChunks } from './streams.js';
+
+const BLOCK = 32_768;
+const MOST = { files: 0xffff, bytes: 0xffff * BLOCK, nameBytes: 255 };
+const SIZES = { header: 36, folder: 8, file: 16, block: 8 };
+const FLAGS = { inSet: 0x3, reserves: 0x4 };
+const ATTRIBUTES = { archive: 0x20, executable: 0x40, utf8: 0x80 };
+const METHODS = { stored: 0, mszip: 1 };
+const MSZIP_MARK = Buffer.from('CK');
+
+function checksum(bytes: Buffer, seed: number): number {
+  const whole = bytes.length & ~3;
+  let sum = seed;
+  for (let at = 0; at < whole; at += 4) sum ^= bytes.readInt32LE(at);
+  // The last bytes count in the other order.
+  return (whole === bytes.length ? sum : sum ^ bytes.readUIntBE(whole, bytes.length - whole)) >>> 0;
+}
+
+/** Little-endian numbers, each with its width in bytes. */
+function numbers(...fields: (readonly [value: number, width: number])[]): Buffer {
+  const bytes = Buffer.alloc(fields.reduce((sum, [, width]) => sum + width, 0));
+  fields.reduce((at, [value, width]) => bytes.writeUIntLE(value, at, width), 0);
+  return bytes;
+}
+
+function fileRecord({ name, size, modified = Date.now(), mode = 0 }: Member, offset: number): Buffer {
+  const spelt = Buffer.from(name.replaceAll('/', '\\'));
+  if (spelt.length > MOST.nameBytes || name.includes('\\'))
+    throw new TowlineError('bad-name', `A cab cannot hold the name ${name}`, { cure: 'Use zip or tar.' });
+  const at = new Date(Math.min(Math.max(modified, new Date(1980, 0).getTime()), new Date(2107, 0).getTime()));
+  const date = ((at.getFullYear() - 1980) << 9) | ((at.getMonth() + 1) << 5) | at.getDate();
+  const time = (at.getHours() << 11) | (at.getMinutes() << 5) | (at.getSeconds() >> 1);
+  const attributes =
+    ATTRIBUTES.archive |
+    (spelt.length > name.length ? ATTRIBUTES.utf8 : 0) |
+    (mode & 0o100 ? ATTRIBUTES.executable : 0);
+  return Buffer.concat([
+    numbers([size, 4], [offset, 4], [0, 2], [date, 2], [time, 2], [attributes, 2]),
+    spelt,
+    Buffer.alloc(1),
+  ]);
+}
+
+/** The size of the whole is left open, for `sealCab`. */
+export async function* packCab(
+  members: readonly Member[],
+  { level }: PackOptions,
+): AsyncIterable<Uint8Array> {
+  const files = members.filter(({ type }) => type === 'file');
+  if (files.length > MOST.files || files.reduce((sum, { size }) => sum + size, 0) > MOST.bytes)
+    throw new TowlineError('too-large', 'A cab holds at most 65,535 files and 2 GiB', {
+      cure: 'Use zip or tar.',
+    });
+  let total = 0;
+  const records = Buffer.concat(files.map((file) => fileRecord(file, (total += file.size) - file.size)));
+  const filesAt = SIZES.header + SIZES.folder;
+  yield Buffer.concat([
+    Buffer.from('MSCF'),
+    Buffer.alloc(12),
+    numbers([filesAt, 4], [0, 4], [0x0103, 2], [1, 2], [files.length, 2], [0, 6]),
+    numbers([filesAt + records.length, 4], [Math.ceil(total / BLOCK), 2], [METHODS.mszip, 2]),
+    records,
+  ]);
+  const input = new ByteReader(
+    (async function* () {
+      for (const file of files)
+        for await (const chunk of file.read())
+          yield Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length);
+    })(),
+  );
+  try {
+    for (
+      let plain, dictionary;
+      (plain = await input.peek(BLOCK)).length > 0;
+      dictionary = await input.take(plain.length)
+    ) {
+      const data: Buffer = Buffer.concat([
+        MSZIP_MARK,
+        await promisify(deflateRaw)(plain, { level, dictionary }),
+      ]);
+      const sizes = numbers([data.length, 2], [plain.length, 2]);
+      yield Buffer.concat([numbers([checksum(sizes, checksum(data, 0)), 4]), sizes, data]);
+    }
+  } finally {
+    await input.close();
+  }
+}
+
+export async function sealCab(path: string): Promise<void> {
+  const file = await open(path, 'r+');
+  try {
+    await file.write(numbers([(await file.stat()).size, 4]), 0, 4, 8);
+    await file.sync();
+  } finally {
+    await file.close();
+  }
+}
+
+interface Folder {
+  readonly start: number;
+  readonly blocks: number;
+  readonly method: number;
+  /** Bytes that each block keeps for other programs. */
+  readonly reserve: number;
+}
+
+type CabFile = Omit<Member, 'read'> & { readonly folder: number; readonly offset: number };
+
+const unsupported = (why: string): TowlineError =>
+  new TowlineError('unsupported', why, { cure: 'Ask for a zip, or for one cab compressed with MSZIP.' });
+
+async function readFileRecord(input: ByteReader, charset: string): Promise<CabFile> {
+  const record = await input.take(SIZES.file);
+  const name = untilZero(await input.peek(MOST.nameBytes + 1));
+  await input.skip(name.length + 1);
+  const [date, time] = [record.readUInt16LE(10), record.readUInt16LE(12)];
+  const modified = new Date(
+    1980 + (date >> 9),
+    ((date >> 5) & 15) - 1,
+    date & 31,
+    time >> 11,
+    (time >> 5) & 63,
+    (time & 31) * 2,
+  );
+  return {
+    name: decodeName(name, charset),
+    type: 'file',
+    size: record.readUInt32LE(0),
+    offset: record.readUInt32LE(4),
+    folder: record.readUInt16LE(8),
+    modified: modified.getTime(),
+    mode: record.readUInt16LE(14) & ATTRIBUTES.executable ? 0o777 : undefined,
+  };
+}
+
+async function readDirectory(
+  path: string,
+  charset: string,
+): Promise<{ folders: Folder[]; files: CabFile[] }> {
+  let input = new ByteReader(readChunks(path));
+  try {
+    const header = await input.take(SIZES.header);
+    const flags = header.readUInt16LE(30);
+    if (flags & FLAGS.inSet) throw unsupported('it is one part of a set');
+    const reserves = flags & FLAGS.reserves ? await input.take(4) : Buffer.alloc(4);
+    await input.skip(reserves.readUInt16LE(0));
+    const [folders, files] = [[] as Folder[], [] as CabFile[]];
+    while (folders.length < header.readUInt16LE(26)) {
+      const record = await input.take(SIZES.folder + reserves.readUInt8(2));
+      const method = record.readUInt16LE(6) & 15;
+      if (method > METHODS.mszip) throw unsupported('it is compressed with LZX or Quantum');
+      folders.push({
+        start: record.readUInt32LE(0),
+        blocks: record.readUInt16LE(4),
+        method,
+        reserve: reserves.readUInt8(3),
+      });
+    }
+    await input.close();
+    input = new ByteReader(readChunks(path, header.readUInt32LE(16)));
+    while (files.length < header.readUInt16LE(28)) files.push(await readFileRecord(input, charset));
+    return { folders, files };
+  } finally {
+    await input.close();
+  }
+}
+
+async function* contentOf(path: string, { start, blocks, method, reserve }: Folder): AsyncIterable<Buffer> {
+  const input = new ByteReader(readChunks(path, start));
+  try {
+    for (let block = 0, history = Buffer.alloc(0); block < blocks; block++) {
+      const head = await input.take(SIZES.block + reserve);
+      const data = await input.take(head.readUInt16LE(4));
+      const sum = head.readUInt32LE(0);
+      if (sum !== 0 && sum !== checksum(head.subarray(4, SIZES.block), checksum(data, 0)))
+        throw damaged('a checksum in it is wrong');
+      const options = { dictionary: history.length > 0 ? history : undefined, maxOutputLength: BLOCK };
+      const plain =
+        method === METHODS.stored
+          ? data
+          : await promisify(inflateRaw)(data.subarray(MSZIP_MARK.length), options).catch(() => undefined);
+      if (plain?.length !== head.readUInt16LE(6)) throw damaged('a block in it is damaged');
+      history = Buffer.concat([history, plain]).subarray(-BLOCK);
+      yield plain;
+    }
+  } finally {
+    await input.close();
+  }
+}
+
+export async function* readCab(
+  path: string,
+  { charset = 'cp1252', announce }: ReadOptions,
+): AsyncIterable<Member> {
+  const { folders, files } = await readDirectory(path, charset);
+  announce(
+    files.length,
+    files.reduce((sum, { size }) => sum + size, 0),
+  );
+  files.sort((a, b) => a.folder - b.folder || a.offset - b.offset || a.size - b.size);
+  let [input, last, position] = [undefined as ByteReader | undefined, undefined as CabFile | undefined, 0];
+  try {
+    for (const file of files) {
+      const folder = folders[file.folder];
+      if (!folder) throw damaged('its list of files is damaged');
+      if (!input || file.folder !== last?.folder) {
+        await input?.close();
+        [input, position] = [new ByteReader(contentOf(path, folder)), 0];
+      }
+      if (file.size === 0) yield { ...file, read: () => [] };
+      else if (file.offset >= position) {
+        await input.skip(file.offset - position);
+        const content = input.stream(file.size);
+        yield { ...file, read: () => content };
+        position = file.offset + file.size;
+      } else if (file.offset === last?.offset && file.size === last.size)
+        yield { ...file, type: 'copy', pointsTo: last.name, read: () => [] };
+      else throw damaged('its files overlap');
+      last = file;
+    }
+  } finally {
+    await input?.close();
+  }
+}

@@ -1,0 +1,75 @@
+import { createGunzip, createGzip } from 'node:zlib';
+import { messageOf, TowlineError } from '../errors/error.js';
+import { damaged, type Member, type PackOptions, type ReadOptions } from './member.js';
+import { ByteReader, CHUNK, readChunks, through, writeChunks, type Bytes } from './streams.js';
+
+const ENDINGS = [
+  ['zip', /\.zip$/i],
+  ['tar.gz', /\.(tar\.gz|tgz)$/i],
+  ['tar', /\.tar$/i],
+  ['gz', /\.gz$/i],
+  ['cab', /\.cab$/i],
+] as const;
+
+export type Format = (typeof ENDINGS)[number][0];
+
+export const formatOfName = (name: string): Format | undefined =>
+  ENDINGS.find(([, ending]) => ending.test(name))?.[0];
+
+// Each format's code is loaded on first use, to keep commands quick to start.
+async function packed(format: Format, members: readonly Member[], options: PackOptions): Promise<Bytes> {
+  if (format === 'zip') return (await import('./zip.js')).packZip(members, options);
+  if (format === 'cab') return (await import('./cab.js')).packCab(members, options);
+  const plain = format === 'gz' ? (members[0]?.read() ?? []) : (await import('./tar.js')).packTar(members);
+  return format === 'tar' ? plain : through(plain, createGzip({ level: options.level, chunkSize: CHUNK }));
+}
+
+export async function pack(
+  path: string,
+  format: Format,
+  members: readonly Member[],
+  options: PackOptions,
+): Promise<void> {
+  await writeChunks(path, await packed(format, members, options), options.signal);
+  if (format === 'cab') await (await import('./cab.js')).sealCab(path);
+}
+
+async function* gunzipped(chunks: Bytes): AsyncIterable<Buffer> {
+  try {
+    yield* through(chunks, createGunzip({ chunkSize: CHUNK }));
+  } catch (error) {
+    throw error instanceof TowlineError ? error : damaged(`it is damaged or cut short (${messageOf(error)})`);
+  }
+}
+
+/** The content tells the format. The name only serves where it cannot, and for what a gz holds. */
+export async function* readArchive(path: string, name: string, options: ReadOptions): AsyncIterable<Member> {
+  const { isTar, readTar } = await import('./tar.js');
+  const file = new ByteReader(readChunks(path));
+  let input = file;
+  try {
+    const start = await file.peek(512);
+    const mark = isTar(start) ? '' : start.toString('latin1', 0, 4);
+    const isGzip = mark.startsWith('\x1f\x8b');
+    if (isGzip) input = new ByteReader(gunzipped(file.stream()));
+    const inner = await input.peek(512);
+    const isEmptyTar =
+      formatOfName(name)?.startsWith('tar') && inner.length > 0 && inner.every((byte) => byte === 0);
+    if (isTar(inner) || isEmptyTar) yield* readTar(input, options);
+    else if (isGzip && formatOfName(name) === 'tar.gz') throw damaged('what it holds is not a tar archive');
+    else if (isGzip)
+      yield {
+        name: name.replace(/(?<=.)\.gz(ip)?$/i, ''),
+        type: 'file',
+        size: 0,
+        read: () => input.stream(),
+      };
+    else if (mark === 'MSCF') yield* (await import('./cab.js')).readCab(path, options);
+    // A zip may have a program in front of it.
+    else if (/^(PK|MZ)/.test(mark)) yield* (await import('./zip.js')).readZip(path, options);
+    else throw damaged(start.length === 0 ? 'it is empty' : 'it is not a zip, tar, gz or cab file');
+  } finally {
+    await input.close();
+    await file.close();
+  }
+}

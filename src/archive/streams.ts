@@ -1,0 +1,113 @@
+import { createReadStream } from 'node:fs';
+import { mkdir, open } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { pipeline, Readable, type Transform } from 'node:stream';
+import { fromSystem } from '../errors/system.js';
+import { damaged } from './member.js';
+
+export type Bytes = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
+
+export const CHUNK = 256 * 1024;
+
+export async function* readChunks(path: string, start = 0): AsyncIterable<Buffer> {
+  try {
+    yield* createReadStream(path, { start, highWaterMark: CHUNK }) as AsyncIterable<Buffer>;
+  } catch (error) {
+    throw fromSystem(error, `read ${path}`);
+  }
+}
+
+/** Writes a new file and flushes it: a run may go on with it after a power cut. Resolves with its size. */
+export async function writeChunks(
+  path: string,
+  chunks: Bytes,
+  signal: AbortSignal,
+  mode = 0o666,
+): Promise<number> {
+  const fail = (error: unknown): Promise<never> => Promise.reject(fromSystem(error, `write ${path}`));
+  await mkdir(dirname(path), { recursive: true }).catch(fail);
+  const file = await open(path, 'wx', mode).catch(fail);
+  let size = 0;
+  try {
+    for await (const chunk of chunks) {
+      signal.throwIfAborted();
+      await file.writeFile(chunk).catch(fail);
+      size += chunk.length;
+    }
+    await file.sync().catch(fail);
+    return size;
+  } finally {
+    await file.close();
+  }
+}
+
+/** An error of the source, or of the transform, comes out of the result. */
+export function through(chunks: Bytes, transform: Transform): AsyncIterable<Buffer> {
+  return pipeline(Readable.from(chunks, { objectMode: false }), transform, () => undefined);
+}
+
+/** Node 20's own adapters count their queue in chunks, and so read gigabytes ahead. */
+export function webStream(chunks: Bytes): ReadableStream<Uint8Array> {
+  const iterator = (async function* () {
+    yield* chunks;
+  })();
+  return new ReadableStream(
+    {
+      async pull(controller) {
+        const next = await iterator.next();
+        if (next.done) controller.close();
+        else controller.enqueue(new Uint8Array(next.value.buffer, next.value.byteOffset, next.value.length));
+      },
+      cancel: async () => void (await iterator.return()),
+    },
+    { highWaterMark: 0 },
+  );
+}
+
+/** Takes exact amounts from a stream of chunks. */
+export class ByteReader {
+  private readonly source: AsyncIterator<Buffer, unknown>;
+  private held: Buffer = Buffer.alloc(0);
+
+  constructor(chunks: AsyncIterable<Buffer>) {
+    this.source = chunks[Symbol.asyncIterator]();
+  }
+
+  /** Fewer at the end of the stream. */
+  async peek(length: number): Promise<Buffer> {
+    while (this.held.length < length && (await this.fill()));
+    return this.held.subarray(0, length);
+  }
+
+  async take(length: number): Promise<Buffer> {
+    const bytes = await this.peek(length);
+    if (bytes.length < length) throw damaged('it is cut short');
+    this.held = this.held.subarray(length);
+    return bytes;
+  }
+
+  /** Without a length, all the rest. */
+  async *stream(length = Infinity): AsyncIterable<Buffer> {
+    for (let left = length; left > 0;) {
+      if (length === Infinity && (await this.peek(1)).length === 0) return;
+      await this.peek(1);
+      const chunk = await this.take(Math.min(left, Math.max(this.held.length, 1)));
+      left -= chunk.length;
+      yield chunk;
+    }
+  }
+
+  async skip(length: number): Promise<void> {
+    for (let left = length; left > 0; left -= CHUNK) await this.take(Math.min(left, CHUNK));
+  }
+
+  async close(): Promise<void> {
+    await this.source.return?.();
+  }
+
+  private async fill(): Promise<boolean> {
+    const next = await this.source.next();
+    if (!next.done) this.held = this.held.length === 0 ? next.value : Buffer.concat([this.held, next.value]);
+    return !next.done;
+  }
+}

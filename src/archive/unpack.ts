@@ -1,0 +1,149 @@
+import { mkdir, rm, symlink, utimes } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { joinPath, nameFault } from '../engine/place.js';
+import { DEEPEST_FOLDER } from '../engine/walk.js';
+import { TowlineError } from '../errors/error.js';
+import { fromSystem } from '../errors/system.js';
+import { formatBytes } from '../text/format.js';
+import { readArchive } from './formats.js';
+import { damaged, type Member, type ReadOptions } from './member.js';
+import { readChunks, writeChunks, type Bytes } from './streams.js';
+
+export interface UnpackOptions extends Omit<ReadOptions, 'announce'> {
+  readonly mostBytes: number;
+  readonly mostMembers: number;
+  readonly keepsLinks: boolean;
+  readonly warn: (message: string) => void;
+}
+
+/** By relative path. */
+export interface Unpacked {
+  readonly files: string[];
+  readonly folders: string[];
+}
+
+const leaves = (name: string): TowlineError =>
+  damaged(`the entry ${JSON.stringify(name)} would lead out of the folder`);
+
+/** Windows programs write backslashes where the formats want slashes. */
+function safePath(name: string): string {
+  const segments = name.split(/[/\\]/).filter((segment) => segment !== '' && segment !== '.');
+  if (/^([/\\]|[a-z]:[/\\])/i.test(name) || segments.includes('..')) throw leaves(name);
+  const fault =
+    segments.length > DEEPEST_FOLDER
+      ? `is over ${DEEPEST_FOLDER} folders deep`
+      : segments.map(nameFault).find(Boolean);
+  if (fault) throw damaged(`the entry ${JSON.stringify(name)} ${fault}`);
+  return segments.join('/');
+}
+
+/** After a name, which may be another link, there is no telling where ".." leads. */
+function staysInside(path: string, pointsTo: string): boolean {
+  const steps = pointsTo.split(/[/\\]/).filter((step) => step !== '.');
+  const ups = steps.lastIndexOf('..') + 1;
+  return (
+    !/^([/\\]|[a-z]:|$)/i.test(pointsTo) &&
+    steps.slice(0, ups).every((step) => step === '..') &&
+    ups < path.split('/').length
+  );
+}
+
+/** Fills an empty folder. Links are made last, so that nothing is ever written through one. */
+class Unpacking {
+  private readonly files = new Set<string>();
+  private readonly folders = new Set<string>();
+  private readonly links = new Map<string, string>();
+  private members = 0;
+  private bytes = 0;
+
+  constructor(
+    private readonly into: string,
+    private readonly options: UnpackOptions,
+  ) {}
+
+  async run(archive: string, name: string): Promise<Unpacked> {
+    const announce = (members: number, bytes: number): void => this.demandRoom(members, bytes);
+    for await (const member of readArchive(archive, name, { ...this.options, announce })) {
+      this.options.signal.throwIfAborted();
+      this.demandRoom(++this.members, this.bytes + member.size);
+      await this.take(member);
+    }
+    for (const path of this.links.keys()) await mkdir(dirname(this.at(path)), { recursive: true });
+    for (const [path, pointsTo] of this.links) await symlink(pointsTo, this.at(path));
+    return { files: [...this.files, ...this.links.keys()], folders: [...this.folders] };
+  }
+
+  private at(path: string): string {
+    return joinPath(this.into, path);
+  }
+
+  private demandRoom(members: number, bytes: number): void {
+    const { mostMembers, mostBytes } = this.options;
+    const [what, key] =
+      members > mostMembers
+        ? [`${mostMembers} entries`, 'max_files']
+        : [formatBytes(mostBytes), 'max_unpacked'];
+    if (members > mostMembers || bytes > mostBytes)
+      throw new TowlineError('too-large', `it holds more than ${what}`, {
+        cure: `If you trust it, raise \`${key}\`.`,
+      });
+  }
+
+  private async take(member: Member): Promise<void> {
+    const { keepsLinks, warn } = this.options;
+    const { name, type, pointsTo = '' } = member;
+    const path = safePath(name);
+    if (type === 'file' || type === 'copy') return this.write(path, member);
+    this.bytes += member.size;
+    if (type === 'directory') {
+      await mkdir(this.at(path), { recursive: true });
+      if (path !== '') this.folders.add(path);
+    } else if (type === 'special') warn(`Left out the entry ${name}: it is a device or pipe.`);
+    else if (!keepsLinks) warn(`Left out the entry ${name}: it is a link, which \`links: keep\` would keep.`);
+    else if (staysInside(path, pointsTo)) this.links.set(path, pointsTo);
+    else throw leaves(`${name} -> ${pointsTo}`);
+  }
+
+  private async write(path: string, member: Member): Promise<void> {
+    const { signal, warn } = this.options;
+    const original = member.type === 'copy' ? safePath(member.pointsTo ?? '') : undefined;
+    if (path === '') throw damaged('an entry has no name');
+    if (original !== undefined && !this.files.has(original))
+      throw leaves(`${member.name} -> ${member.pointsTo}`);
+    if (original === path) return;
+    if (this.files.has(path)) {
+      warn(`The entry ${path} is there twice; the later one counts.`);
+      await rm(this.at(path));
+    }
+    const content = original === undefined ? member.read() : readChunks(this.at(original));
+    // Never set-user-id, and never unreadable to its owner.
+    await writeChunks(this.at(path), this.counted(content), signal, ((member.mode ?? 0o666) & 0o777) | 0o600);
+    const modified = new Date(member.modified ?? NaN);
+    if (!Number.isNaN(modified.getTime())) await utimes(this.at(path), new Date(), modified);
+    this.files.add(path);
+  }
+
+  /** What an archive says of its sizes may be a lie. */
+  private async *counted(content: Bytes): AsyncIterable<Uint8Array> {
+    for await (const chunk of content) {
+      this.demandRoom(this.members, (this.bytes += chunk.length));
+      yield chunk;
+    }
+  }
+}
+
+export async function unpack(
+  archive: string,
+  name: string,
+  into: string,
+  options: UnpackOptions,
+): Promise<Unpacked> {
+  try {
+    return await new Unpacking(into, options).run(archive, name);
+  } catch (thrown) {
+    options.signal.throwIfAborted();
+    const error = fromSystem(thrown, 'write its entries');
+    const why = error.code === 'in-the-way' ? damaged('two of its entries claim the same path') : error;
+    throw why.reworded(`Cannot extract ${name}: ${why.message}`);
+  }
+}

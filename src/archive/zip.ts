@@ -1,0 +1,126 @@
+import { open, type FileHandle } from 'node:fs/promises';
+import * as zip from '@zip.js/zip.js';
+import { messageOf, TowlineError } from '../errors/error.js';
+import { damaged, decodeName, type Member, type PackOptions, type ReadOptions } from './member.js';
+import { CHUNK, webStream, type Bytes } from './streams.js';
+import { Compression, Decompression } from './zlib-streams.js';
+
+zip.configure({
+  useWebWorkers: false,
+  chunkSize: CHUNK,
+  // Each archive works on one entry at a time, and must not wait for those of another.
+  maxWorkers: 1024,
+  CompressionStream: Compression as never,
+  DecompressionStream: Decompression as never,
+});
+
+const UNIX_TYPES = { file: 0o100000, directory: 0o040000, link: 0o120000 };
+const LONGEST_LINK = 4096;
+
+/** What `produce` writes, as it is asked for. The last chunk is followed by its error, if it has one. */
+async function* written(
+  produce: (sink: WritableStream<Uint8Array>) => Promise<unknown>,
+): AsyncIterable<Uint8Array> {
+  let control!: TransformStreamDefaultController<Uint8Array>;
+  const { readable, writable } = new TransformStream<Uint8Array, Uint8Array>({
+    start: (controller) => void (control = controller),
+  });
+  const done = produce(writable);
+  done.catch((error: unknown) => control.error(error));
+  yield* readable;
+  await done;
+}
+
+export function packZip(members: readonly Member[], { level, password, signal }: PackOptions): Bytes {
+  return written(async (sink) => {
+    const writer = new zip.ZipWriter(sink, { level, password, encryptionStrength: 3, signal });
+    for (const member of members) {
+      const { name, type, size, modified = Date.now(), pointsTo = '' } = member;
+      const directory = type === 'directory';
+      const target = Buffer.from(pointsTo);
+      const content =
+        type === 'link'
+          ? { readable: webStream([target]), size: target.length }
+          : { readable: webStream(member.read()), size };
+      await writer.add(name, directory ? undefined : content, {
+        directory,
+        lastModDate: new Date(modified),
+        unixMode:
+          UNIX_TYPES[directory ? 'directory' : type === 'link' ? type : 'file'] |
+          (member.mode ?? (directory ? 0o755 : 0o644)),
+      });
+    }
+    await writer.close();
+  });
+}
+
+class FileReader extends zip.Reader<FileHandle> {
+  constructor(
+    private readonly file: FileHandle,
+    size: number,
+  ) {
+    super(file);
+    this.size = size;
+  }
+
+  override async readUint8Array(position: number, length: number): Promise<Uint8Array> {
+    const bytes = new Uint8Array(Math.max(0, Math.min(length, this.size - position)));
+    await this.file.read(bytes, 0, bytes.length, position);
+    return bytes;
+  }
+}
+
+function explain(error: unknown, entry?: zip.Entry): TowlineError {
+  if (error instanceof TowlineError) return error;
+  const message = messageOf(error);
+  if (message === zip.ERR_ENCRYPTED) return new TowlineError('wrong-key', 'it needs a `password`');
+  if (message === zip.ERR_INVALID_PASSWORD) return new TowlineError('wrong-key', 'the password is wrong');
+  // The old cipher lets one wrong password in 256 through its first check.
+  if (entry?.zipCrypto) return new TowlineError('wrong-key', 'the password is wrong, or it is damaged');
+  if (message === zip.ERR_UNSUPPORTED_COMPRESSION || message === zip.ERR_SPLIT_ZIP_FILE)
+    return new TowlineError(
+      'unsupported',
+      'it is split into parts, or compressed by another method than Deflate',
+      { cure: 'Ask the sender for an ordinary zip.' },
+    );
+  return damaged(`it is damaged or cut short (${message}${entry ? `, in ${entry.filename}` : ''})`);
+}
+
+async function memberOf(entry: zip.Entry, { password, signal }: ReadOptions): Promise<Member> {
+  async function* read(): AsyncIterable<Uint8Array> {
+    if (entry.directory) return;
+    try {
+      yield* written((sink) => entry.getData(sink, { password, signal, checkCrc32: true }));
+    } catch (error) {
+      throw explain(error, entry);
+    }
+  }
+  const { filename: name, uncompressedSize: size, unixMode } = entry;
+  const common = { name, size, modified: entry.lastModDate.getTime(), mode: unixMode || undefined, read };
+  if (!entry.symlink)
+    return { ...common, type: entry.directory || name.endsWith('\\') ? 'directory' : 'file' };
+  if (size > LONGEST_LINK) throw damaged(`the link ${name} is too long`);
+  const chunks: Uint8Array[] = [];
+  for await (const chunk of read()) chunks.push(chunk);
+  return { ...common, type: 'link', pointsTo: Buffer.concat(chunks).toString() };
+}
+
+export async function* readZip(path: string, options: ReadOptions): AsyncIterable<Member> {
+  const file = await open(path);
+  try {
+    const reader = new zip.ZipReader(new FileReader(file, (await file.stat()).size), {
+      // Names are judged where they are used, alike for all formats.
+      filenameValidation: 'tolerant',
+      decodeText: (bytes) => decodeName(bytes, options.charset ?? 'cp437'),
+    });
+    const entries: zip.Entry[] = [];
+    let bytes = 0;
+    for await (const entry of reader.getEntriesGenerator())
+      options.announce(entries.push(entry), (bytes += entry.uncompressedSize));
+    for (const entry of entries) yield await memberOf(entry, options);
+  } catch (error) {
+    throw explain(error);
+  } finally {
+    await file.close();
+  }
+}

@@ -1,0 +1,37 @@
+import { Option, type Command } from 'commander';
+import type { Declare, Handler } from './command.js';
+
+export function declareKeyCommands(program: Command, declare: Declare): void {
+  const keygen = program.command('keygen').description('Make keys');
+  declare(
+    keygen,
+    'pgp',
+    'Make an OpenPGP key pair, as two files. TOWLINE_PASSPHRASE, if set, locks the private one',
+    async () => (await import('./commands/keygen.js')).pgp,
+  )
+    .option('--name <name>', "its owner's name")
+    .option('--email <address>', "its owner's address")
+    .addOption(
+      new Option('--type <type>', 'rsa is for partners with old software')
+        .choices(['ed25519', 'rsa'])
+        .default('ed25519'),
+    )
+    .option('--expires <duration>', 'such as 2y (default: never)')
+    .option('-o, --out <name>', 'writes NAME.pub.asc and NAME.key.asc', 'towline');
+
+  const key = program
+    .command('key')
+    .description('Manage the OpenPGP keys that rules name by e-mail address or fingerprint');
+  const load = (name: 'list' | 'add' | 'exportKey' | 'remove') => async (): Promise<Handler> =>
+    (await import('./commands/key.js'))[name];
+  declare(key, 'list', 'List the keys', load('list'), true);
+  declare(key, 'import <file>', 'Take in the keys of a file', load('add'));
+  declare(key, 'export <key>', 'Print a public key', load('exportKey')).option(
+    '--private',
+    'with its private half',
+  );
+  declare(key, 'remove <key>', 'Remove a key', load('remove')).option(
+    '--private',
+    'even if it has a private half',
+  );
+}

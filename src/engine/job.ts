@@ -1,0 +1,45 @@
+import type { Caller, Entry, Place, Site } from './place.js';
+import type { DocumentRequest, FetchedDocument } from './protocols/http/document.js';
+import type { Post } from './protocols/http/post.js';
+import type { Listing } from './protocols/session.js';
+import type { Recorder, TransferRequest, TransferResult } from './transfer/request.js';
+import type { Tree, WalkOptions } from './walk.js';
+
+/** The engine's services, for one caller. Each is retried by the site's `retry`. */
+export interface Job {
+  readonly caller: Caller;
+  stat(place: Place): Promise<Entry | undefined>;
+  list(folder: Place): Promise<Listing>;
+  walk(folder: Place, options: WalkOptions): Promise<Tree>;
+  transfer(request: TransferRequest, record?: Recorder): Promise<TransferResult>;
+  /** Reads a small document from a web server, in one try. */
+  fetch(request: DocumentRequest): Promise<FetchedDocument>;
+  /** Announces files before they are transferred, for the totals of the queue. */
+  planned<T>(entries: readonly Entry[], work: () => Promise<T>): Promise<T>;
+  makeFolder(folder: Place): Promise<void>;
+  /** Makes an empty file, unless one is there. */
+  touch(place: Place): Promise<void>;
+  /** A file that is already gone counts as removed. */
+  remove(place: Place): Promise<void>;
+  /** Resolves with false if there is something in it. A folder that is already gone counts as removed. */
+  removeFolder(folder: Place): Promise<boolean>;
+  /** Gives a folder, or anything else, another path on its site. */
+  rename(place: Place, path: string): Promise<void>;
+  chmod(place: Place, mode: number): Promise<void>;
+  /** Sends FTP commands from a folder, on a connection that is closed afterwards. They are not retried. */
+  quote(folder: Place, commands: readonly string[]): Promise<void>;
+  /** Sends a message to a web server, in one try. */
+  post(request: Post): Promise<void>;
+  /** A folder with its links resolved. */
+  realPlace(folder: Place): Promise<Place>;
+  /** The same text for the same content: of a whole file, or of its first `length` bytes. */
+  digest(place: Place, entry: Entry, length?: number): Promise<string>;
+  /** The keys of the places that Towline left half-written under their final names. */
+  halfWritten(): Promise<Set<string>>;
+  /** Starts to open all the connections that a site may have. */
+  warm(site: Site): void;
+  /** Connects and logs in, and nothing else. */
+  logIn(site: Site): Promise<void>;
+  /** Connects far enough to check who the server is, and sends no credentials. */
+  greet(site: Site): Promise<void>;
+}

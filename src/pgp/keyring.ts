@@ -1,0 +1,78 @@
+import { join } from 'node:path';
+import { Document } from '../store/document.js';
+import { factsOf, unusableKey, type KeyFacts } from './keys.js';
+import { openPgp, type Key } from './library.js';
+
+type StoredKey = KeyFacts & { readonly armored: string };
+
+/** Whether a rule means a key of the keyring by this, rather than a file. */
+export const isKeyName = (text: string): boolean =>
+  /^((0x)?[\da-f ]{16,}|[^\s/\\@]+@[^\s/\\@]+)$/i.test(text) && !/\.(asc|gpg|pgp|key|pub)$/i.test(text);
+
+function isCalled({ fingerprint, users }: KeyFacts, name: string): boolean {
+  if (!name.includes('@'))
+    return isKeyName(name) && fingerprint.endsWith(name.replace(/^0x| /gi, '').toUpperCase());
+  return users.some((user) => (/<(.*)>/.exec(user)?.[1] ?? user).toLowerCase() === name.toLowerCase());
+}
+
+/** The OpenPGP keys that `towline key import` has taken in. */
+export class Keyring {
+  private readonly document: Document<{ version: number; keys: StoredKey[] }>;
+
+  constructor(dataFolder: string) {
+    this.document = new Document(join(dataFolder, 'keyring.json'), { version: 1, keys: [] as StoredKey[] });
+  }
+
+  list(): KeyFacts[] {
+    return this.document.read().keys.map(({ fingerprint, users, private: isPrivate, expires }) => ({
+      fingerprint,
+      users,
+      private: isPrivate,
+      expires,
+    }));
+  }
+
+  async get(name: string): Promise<Key> {
+    return (await openPgp()).readKey({ armoredKey: this.find(name).armored });
+  }
+
+  /** Joined with what is known of it, so that neither its private half nor a revocation is lost. */
+  async add(key: Key): Promise<KeyFacts> {
+    const fingerprint = key.getFingerprint().toUpperCase();
+    const known = this.list().some((other) => other.fingerprint === fingerprint)
+      ? await this.get(fingerprint)
+      : undefined;
+    const whole = !known ? key : key.isPrivate() ? await key.update(known) : await known.update(key);
+    const facts = await factsOf(whole);
+    await this.document.update((data) => {
+      data.keys = [
+        ...data.keys.filter((other) => other.fingerprint !== fingerprint),
+        { ...facts, armored: whole.armor() },
+      ];
+    });
+    return facts;
+  }
+
+  async remove(name: string): Promise<string> {
+    const { fingerprint } = this.find(name);
+    await this.document.update(
+      (data) => (data.keys = data.keys.filter((key) => key.fingerprint !== fingerprint)),
+    );
+    return fingerprint;
+  }
+
+  private find(name: string): StoredKey {
+    const [key, ...others] = this.document.read().keys.filter((each) => isCalled(each, name));
+    if (!key)
+      throw unusableKey(
+        `The keyring has no key for ${name}`,
+        'Take it in with `towline key import FILE`. A file is named like ./key.asc.',
+      );
+    if (others.length > 0)
+      throw unusableKey(
+        `The keyring has ${others.length + 1} keys for ${name}`,
+        'Name one by its fingerprint, which `towline key list` shows.',
+      );
+    return key;
+  }
+}

@@ -1,0 +1,96 @@
+import { readFile, stat } from 'node:fs/promises';
+import { TowlineError } from '../errors/error.js';
+import { fromSystem } from '../errors/system.js';
+import { decodeText } from '../text/decode.js';
+import { formatBytes } from '../text/format.js';
+import { openPgp, reasonOf, type Key, type PrivateKey } from './library.js';
+
+const LARGEST_KEY_FILE = 8 * 1024 * 1024;
+const ARMORED = /-----BEGIN PGP (PUBLIC|PRIVATE) KEY BLOCK-----[^]*?-----END PGP \1 KEY BLOCK-----/g;
+
+export const KEY_TYPES = ['ed25519', 'rsa'] as const;
+
+export interface KeyFacts {
+  readonly fingerprint: string;
+  readonly users: string[];
+  readonly private: boolean;
+  readonly expires: string | null;
+}
+
+export const unusableKey = (message: string, cure?: string): TowlineError =>
+  new TowlineError('bad-credential-file', message, { cure });
+
+export const nameOfKey = (key: Key): string =>
+  `${key.getKeyID().toHex().toUpperCase()} (${key.getUserIDs()[0] ?? 'no name'})`;
+
+export async function factsOf(key: Key): Promise<KeyFacts> {
+  const expires = await key.getExpirationTime();
+  return {
+    fingerprint: key.getFingerprint().toUpperCase(),
+    users: key.getUserIDs(),
+    private: key.isPrivate(),
+    expires: expires instanceof Date ? expires.toISOString() : null,
+  };
+}
+
+/** Binary, or any number of armoured blocks as an editor or a mail may have left them. */
+export async function parseKeys(bytes: Buffer): Promise<Key[]> {
+  const { readKeys } = await openPgp();
+  const blocks = decodeText(bytes)
+    .text.replace(/^[ \t\u00a0]+|[ \t\u00a0]+$/gm, '')
+    .match(ARMORED);
+  if (!blocks) return readKeys({ binaryKeys: bytes });
+  return (await Promise.all(blocks.map((armoredKeys) => readKeys({ armoredKeys })))).flat();
+}
+
+export async function readKeyFile(path: string): Promise<Key[]> {
+  let bytes: Buffer | undefined;
+  try {
+    if ((await stat(path)).size <= LARGEST_KEY_FILE) bytes = await readFile(path);
+  } catch (error) {
+    throw unusableKey(fromSystem(error, `read the key ${path}`).message);
+  }
+  if (!bytes) throw unusableKey(`${path} is larger than ${formatBytes(LARGEST_KEY_FILE)}, so it is no key`);
+  return parseKeys(bytes).catch((error: unknown) => {
+    throw unusableKey(
+      `${path} is not a whole OpenPGP key (${reasonOf(error)})`,
+      'Export it again, as with `gpg --armor --export NAME`.',
+    );
+  });
+}
+
+export async function unlocked(key: Key, passphrase: string | undefined): Promise<PrivateKey> {
+  if (!key.isPrivate())
+    throw unusableKey(
+      `The key ${nameOfKey(key)} is only the public half`,
+      'Give `private_key` what `gpg --export-secret-keys` writes.',
+    );
+  if (key.isDecrypted()) return key;
+  if (passphrase === undefined) throw unusableKey(`The key ${nameOfKey(key)} needs a \`passphrase\``);
+  return (await openPgp()).decryptKey({ privateKey: key, passphrase }).catch((error: unknown) => {
+    throw unusableKey(`Cannot unlock the key ${nameOfKey(key)}: ${reasonOf(error)}`);
+  });
+}
+
+/** In the forms that GnuPG 2.2 reads. */
+export async function generatePgpKey(request: {
+  name?: string;
+  email?: string;
+  type: (typeof KEY_TYPES)[number];
+  passphrase?: string;
+  lifetime?: number;
+}): Promise<PrivateKey> {
+  const { name, email, type, passphrase, lifetime = 0 } = request;
+  const kind =
+    type === 'rsa' ? ({ type, rsaBits: 4096 } as const) : ({ type: 'ecc', curve: 'ed25519Legacy' } as const);
+  const made = await (
+    await openPgp()
+  ).generateKey({
+    ...kind,
+    userIDs: { name, email },
+    passphrase,
+    keyExpirationTime: lifetime / 1000,
+    format: 'object',
+  });
+  return made.privateKey;
+}

@@ -1,0 +1,124 @@
+import { readFileSync } from 'node:fs';
+import * as assert from 'uvu/assert';
+import { noise } from '../support/files.js';
+import { Project } from '../support/project.js';
+import { suite } from '../support/suite.js';
+import { byHand, failedRun, gnupg } from '../support/tools.js';
+
+const test = suite('OpenPGP');
+const FILES = { 'a.txt': 'one\r\ntwo\n', empty: '', 'sub/ü.bin': noise(300_000) };
+
+/** Our key, locked, and a partner's RSA key in GnuPG. Each side knows the other's public half. */
+async function exchange(scene, rules) {
+  const project = new Project(scene, { rules: byHand(rules) });
+  const gpg = gnupg(scene, project.folder);
+  project.folder.sub('in').write(FILES);
+  project.env.TOWLINE_PASSPHRASE = 'our passphrase';
+  await project.ok('keygen', 'pgp', '--email', 'us@example.com', '--out', 'us');
+  gpg(`--passphrase '' --quick-generate-key partner@example.com future-default`);
+  gpg('--import us.pub.asc');
+  gpg('-o partner.gpg --export partner@example.com');
+  return { project, gpg };
+}
+const OURS = { private_key: 'us.key.asc', passphrase: 'our passphrase' };
+
+test.lab('GnuPG reads our keys, files and signatures', async (scene) => {
+  const { project, gpg } = await exchange(scene, {
+    r: [
+      { encrypt: { from: 'in', to: 'out', public_key: ['partner.gpg', 'us.pub.asc'], ...OURS } },
+      { encrypt: { from: 'in', to: 'out', passphrase: 'shared words', armor: true } },
+    ],
+    back: [{ decrypt: { from: 'out', include: '*.gpg', to: 'back', ...OURS, public_key: 'us.pub.asc' } }],
+  });
+  await project.ok('run', 'r');
+  for (const [name, content] of Object.entries(FILES)) {
+    assert.match(gpg(`-o plain -d out/${name}.gpg`), 'Good signature from "<us@example.com>"');
+    assert.ok(readFileSync(project.folder.at('plain')).equals(Buffer.from(content)));
+    gpg(`--passphrase 'shared words' -o plain -d out/${name}.asc`);
+    assert.ok(readFileSync(project.folder.at('plain')).equals(Buffer.from(content)));
+  }
+  await project.ok('run', 'back');
+  assert.equal(project.folder.sub('back').tree(), project.folder.sub('in').tree());
+  assert.match(gpg(`--passphrase 'our passphrase' --import us.key.asc`), 'secret keys imported: 1');
+  assert.is(project.folder.stat('us.key.asc').mode & 0o777, 0o600);
+  assert.match((await project.expect(2, 'keygen', 'pgp', '--out', 'us')).stderr, 'exists already');
+});
+
+test.lab("we read GnuPG's keys and files, and hand on nothing that is not proved", async (scene) => {
+  const signed = { ...OURS, public_key: 'partner@example.com', to: 'out' };
+  const refused = {
+    flipped: 'bad-message',
+    cut: 'bad-message',
+    unsigned: 'bad-signature',
+    stranger: 'bad-signature',
+    other: 'wrong-key',
+    plain: 'bad-message',
+    onlysigned: 'bad-message',
+  };
+  const { project, gpg } = await exchange(scene, {
+    good: [
+      { decrypt: { from: 'good.*', ...signed, as: '{{ file.ext }}' } },
+      { decrypt: { from: 'sym.gpg', passphrase: 'shared words', to: 'out' } },
+      { decrypt: { from: 'other.gpg', private_key: 'rsa@example.com', to: 'out' } },
+    ],
+    wrong: [{ decrypt: { from: 'sym.gpg', passphrase: 'other words', to: 'out' } }],
+    ...Object.fromEntries(
+      Object.keys(refused).map((name) => [name, [{ decrypt: { from: `${name}.gpg`, ...signed } }]]),
+    ),
+  });
+  gpg(`--passphrase '' --quick-generate-key rsa@example.com default default`);
+  gpg('-a -o rsa.asc --export-secret-keys rsa@example.com');
+  await project.ok('key', 'import', 'partner.gpg');
+  await project.ok('key', 'import', 'rsa.asc');
+  assert.equal(
+    (await project.json('key', 'list')).keys.map((key) => [key.users[0], key.private]),
+    [
+      ['partner@example.com', false],
+      ['rsa@example.com', true],
+    ],
+  );
+  project.folder.write({ 'back.asc': (await project.ok('key', 'export', 'rsa@example.com')).stdout });
+  assert.match(gpg('--import back.asc'), 'unchanged: 1');
+  const to = '-e -r us@example.com';
+  const ways = {
+    'good.gpg': `${to} -s -u partner`,
+    'good.asc': `${to} -s -u partner -a --compress-algo bzip2`,
+    'sym.gpg': "-c --passphrase 'shared words'",
+    'unsigned.gpg': to,
+    'stranger.gpg': `${to} -s -u rsa@`,
+    'other.gpg': '-e -r rsa@',
+    'onlysigned.gpg': '-s -u partner',
+  };
+  for (const [name, words] of Object.entries(ways)) gpg(`-o ${name} ${words} in/sub/ü.bin`);
+  const good = readFileSync(project.folder.at('good.gpg'));
+  project.folder.write({
+    'cut.gpg': good.subarray(0, -10),
+    'flipped.gpg': good.map((byte, at) => (at === 250_000 ? ~byte : byte)),
+    'plain.gpg': 'hello',
+  });
+  for (const [name, code] of Object.entries({ ...refused, wrong: 'wrong-key' })) {
+    const error = await failedRun(project, name);
+    assert.is(error.code, code, `${name}: ${error.message}`);
+    assert.equal([project.folder.has('out'), project.folder.sub('.towline/work').names()], [false, []], name);
+  }
+  await project.ok('run', 'good');
+  const whole = project.folder.sub('in').tree()['sub/ü.bin'];
+  assert.equal(project.folder.sub('out').tree(), { asc: whole, gpg: whole, other: whole, sym: whole });
+});
+
+test.lab('an expired key is refused by name, also in a dry run', async (scene) => {
+  const project = new Project(scene, {
+    rules: byHand({ r: [{ encrypt: { from: 'rules.yaml', to: 'out', public_key: 'old.asc' } }] }),
+  });
+  const gpg = gnupg(scene, project.folder);
+  gpg(
+    `--faked-system-time 20200101T000000 --passphrase '' --quick-generate-key old@example.com future-default default 1y`,
+  );
+  gpg('-a -o old.asc --export old@');
+  assert.match(
+    (await project.expect(1, 'run', 'r', '--dry-run')).stderr,
+    /old@example.com\) cannot be encrypted to: .*expired/,
+  );
+});
+
+test.run();

@@ -1,0 +1,210 @@
+import { readFileSync, symlinkSync, utimesSync } from 'node:fs';
+import * as assert from 'uvu/assert';
+import { Project } from '../support/project.js';
+import { suite, until } from '../support/suite.js';
+import { byHand, failedRun } from '../support/tools.js';
+
+const test = suite('steps that change files in place, and call out');
+const daysAgo = (days) => Date.now() - days * 86_400_000;
+
+for (const kind of ['vsftpd', 'openssh'])
+  test.lab(
+    `${kind}: mkdir, rename, chmod, list, delete and prune, after a dry run that does nothing`,
+    async (scene) => {
+      const remote = (await scene.remote(kind)).write({
+        'a.tmp': 'a',
+        '=b, "c".tmp': 'b',
+        'old.log': 'x',
+        'next/i': '',
+        'trees/2/x/y': '',
+        'trees/1/x/y': '',
+      });
+      for (const day of [1, 2, 3, 40]) remote.write({ [`b/data-${day}`]: '' }, daysAgo(day));
+      remote.write({ 'b/notes': '' }, daysAgo(99));
+      utimesSync(remote.at('trees/1'), new Date(daysAgo(9)), new Date(daysAgo(9)));
+      const steps = [
+        { mkdir: { path: 's:new/deep' } },
+        { rename: { from: 's:*.tmp', as: { '*.tmp': '*.txt' } } },
+        { chmod: { mode: 600 } },
+        {
+          list: {
+            as: 'index.csv',
+            header: 'name,size',
+            template: '{{ file.name }},{{ file.size }}',
+            to: 's:',
+          },
+        },
+        { rename: { from: 's:next', folders: true, as: 'live' } },
+        { delete: { from: ['s:absent', 's:*.log'] }, if_exists: 's:old.*' },
+        { delete: { from: 's:b' }, unless_exists: 's:b/notes' },
+        { prune: { from: 's:b/data-*', keep: 2 } },
+        { prune: { from: 's:trees/*', folders: true, older_than: '1s' } },
+      ];
+      const project = new Project(scene, { sites: { s: remote.site() }, rules: byHand({ r: steps }) });
+      const before = remote.tree();
+      assert.match((await project.ok('run', 'r', '--dry-run')).stdout, /Would delete s:b\/data-40/);
+      assert.equal([remote.tree(), remote.has('new')], [before, false]);
+      await project.ok('run', 'r');
+      assert.equal(remote.names(), [
+        '=b, "c".txt',
+        'a.txt',
+        'b/data-1',
+        'b/data-2',
+        'b/notes',
+        'index.csv',
+        'live/i',
+        'trees/2/x/y',
+      ]);
+      assert.equal(remote.text('index.csv').split('\n').sort(), [
+        '',
+        `"'=b, ""c"".txt",1`,
+        '"a.txt",1',
+        'name,size',
+      ]);
+      assert.equal(
+        [remote.stat('a.txt').mode & 0o777, remote.has('new/deep'), remote.has('trees/1')],
+        [0o600, true, false],
+      );
+    },
+  );
+
+test('prune spares the newest and the future, and does nothing after a failure', async (scene) => {
+  const prune = { prune: { from: 'b/*', older_than: '7d' } };
+  const project = new Project(scene, {
+    rules: {
+      ...byHand({
+        r: [prune],
+        tolerant: [{ copy: { from: 'absent', to: 'b' }, continue_on_error: true }, prune],
+        held: [{ copy: { from: 'in', to: 'b', overwrite: 'never' } }, prune],
+        nested: [{ prune: { from: '.', keep: 1 } }],
+      }),
+      failing: { do: [{ copy: { from: 'absent', to: 'b' } }], on_failure: [prune] },
+    },
+  });
+  const copies = project.folder.write({ 'in/30': 'new' }).sub('b');
+  for (const day of [-400, 30, 40]) copies.write({ [day]: '' }, daysAgo(day));
+  for (const [rule, status] of Object.entries({ tolerant: 0, held: 0, failing: 1, nested: 1 }))
+    await project.expect(status, 'run', rule);
+  assert.is(copies.names().length, 3);
+  await project.ok('run', 'r');
+  assert.equal(copies.names(), ['-400', '30']);
+});
+
+test('delete spares what was not delivered and follows no link, and rename replaces nothing', async (scene) => {
+  const rules = {
+    send: [{ copy: { from: 'in', to: 'out', overwrite: 'never' } }, { delete: {} }],
+    tree: [{ delete: { from: ['tree', 'door'], folders: true } }],
+    all: [{ delete: { from: '.', folders: true } }],
+    clash: [{ rename: { from: 'out/a', as: 'b' } }],
+  };
+  const project = new Project(scene, { rules: byHand(rules) });
+  const { folder } = project;
+  folder.write({ 'in/a': 'one', 'in/b': 'two', 'out/b': 'another', 'tree/x': '' });
+  for (const name of ['tree/link', 'door']) symlinkSync(folder.at('out'), folder.at(name));
+  await project.ok('run', 'send');
+  await project.ok('run', 'tree');
+  await project.expect(1, 'run', 'all');
+  assert.is((await failedRun(project, 'clash')).code, 'in-the-way');
+  assert.equal(
+    [folder.sub('in').tree(), folder.sub('out').tree(), folder.has('tree'), folder.has('door')],
+    [{ b: 'two' }, { a: 'one', b: 'another' }, false, false],
+  );
+});
+
+test.lab('quote sends commands for each file, and stops at a refusal', async (scene) => {
+  const remote = await scene.remote('proftpd');
+  const rules = {
+    r: [
+      { upload: { from: 'in', to: 's:' } },
+      { quote: { site: 's', commands: ['SITE CHMOD 640 {{ file.name }}'] } },
+    ],
+    bad: [{ quote: { site: 's', commands: ['DELE absent', 'MKD later'] } }],
+  };
+  const project = new Project(scene, { sites: { s: remote.site() }, rules: byHand(rules) });
+  project.folder.write({ 'in/a b': '' });
+  await project.ok('run', 'r');
+  assert.is(remote.stat('a b').mode & 0o777, 0o640);
+  assert.match((await failedRun(project, 'bad')).message, /DELE absent.*550/);
+  assert.not.ok(remote.has('later'));
+});
+
+const node = (code, ...words) => [process.execPath, '-e', code, ...words];
+
+test('exec passes names as words, keeps output and status, and no secret', async (scene) => {
+  const note =
+    "fs.appendFileSync('calls', JSON.stringify([process.argv.slice(1), process.env.PW, process.env.N]) + '\\n'); console.log('hello')";
+  const project = new Project(scene, {
+    sites: { s: { url: 'ftp://127.0.0.1', password: '${PW}' } },
+    rules: byHand({
+      r: [
+        { copy: { from: 'in', to: 'out' } },
+        {
+          exec: { command: node(note, '--', '{{ file.name }}'), env: { N: '{{ file.size }}' }, parallel: 1 },
+        },
+        { exec: { command: node(note, '{{ files }}') } },
+      ],
+      option: [{ copy: { from: 'in', to: 'out' } }, { exec: { command: ['true', '{{ file.name }}'] } }],
+      fails: [{ exec: { command: node("console.error('no luck'); process.exit(3)") } }],
+      absent: [{ exec: { command: ['no-such-program'] } }],
+    }),
+  });
+  project.env.PW = 'hunter22';
+  const names = ['$(touch x); `y` *', '-rf'];
+  const source = project.folder.sub('in').write(Object.fromEntries(names.map((name) => [name, 'ab'])));
+  await project.ok('run', 'r', '--dry-run');
+  assert.not.ok(project.folder.has('calls'));
+  const [{ id }] = (await project.json('run', 'r')).runs;
+  assert.equal(project.folder.text('calls').trim().split('\n').map(JSON.parse), [
+    ...names.map((name) => [[name], null, '2']),
+    [names.map((name) => source.at(name)), null, null],
+  ]);
+  assert.match((await project.ok('runs', id)).stdout, /node: hello[^]*ended with status 0/);
+  assert.match((await failedRun(project, 'option')).message, 'could take for an option');
+  assert.match((await failedRun(project, 'fails')).message, 'ended with status 3: no luck');
+  assert.match(
+    (await failedRun(project, 'absent')).message,
+    'Cannot start no-such-program: it does not exist',
+  );
+});
+
+test('a timeout ends the children too, even those that ignore it', async (scene) => {
+  const project = new Project(scene, {
+    rules: byHand({
+      r: [
+        { exec: { command: ['sh', '-c', '(trap "" TERM; sleep 300) & echo $! > pid; wait'] }, timeout: '1s' },
+      ],
+    }),
+  });
+  assert.is((await failedRun(project, 'r')).code, 'time-limit');
+  await until(() => {
+    try {
+      return / Z /.test(readFileSync(`/proc/${project.folder.text('pid').trim()}/stat`, 'utf8'));
+    } catch {
+      return true;
+    }
+  });
+});
+
+test('`check` refuses what cannot work or is unsafe', async (scene) => {
+  const wrong = [
+    [{ exec: { command: ['sh', '-c', 'echo {{ rule.name }}'] } }, 'become code'],
+    [{ exec: { command: 'ls -l' } }, 'Expected a list'],
+    [{ compress: { from: 'a', as: 'a.rar', to: 'b' } }, 'names no format'],
+    [{ compress: { from: 'a', as: 'a.tar', password: 'abcd', to: 'b' } }, 'Only a zip'],
+    [{ compress: { from: 'a' } }, 'thrown away'],
+    [{ encrypt: { from: 'a', to: 'b' } }, 'nobody to encrypt to'],
+    [{ prune: { from: 'a/*' } }, 'needs `keep`'],
+    [{ quote: { site: 'ftp://127.0.0.1', commands: ['{{ rule.name }}'] } }, 'not one FTP command'],
+    [{ notify: { email: 'a@example.com' } }, 'no mail server'],
+  ];
+  const after = (name) => ({ when: { rule: { name } }, do: [{ mkdir: { path: 'x' } }] });
+  const project = new Project(scene, {
+    rules: { ...byHand(wrong.map(([step]) => [step])), a: after('b'), b: after('a') },
+  });
+  const { problems } = JSON.parse((await project.expect(2, 'check', '--json')).stdout);
+  assert.is(problems.length, wrong.length + 1);
+  for (const [index, words] of [...wrong.map(([, text]) => text), 'each other for ever'].entries())
+    assert.match(problems[index].message, words);
+});
+
+test.run();
