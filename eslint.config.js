@@ -15,6 +15,7 @@ const LAYERS = [
   'pgp',
   'podcast',
   'rules',
+  'sites',
   'actions',
   'runs',
   'triggers',

@@ -2,7 +2,7 @@ import { describePlace, inside, localPlace, pathWithin, placeKey } from '../engi
 import { both, SIDES, type Both, type SyncRequest } from '../engine/sync/sides.js';
 import { sync, type SyncTools } from '../engine/sync/sync.js';
 import type { Deed } from '../engine/sync/worker.js';
-import type { Location } from '../rules/location.js';
+import { checkTarget, type Location } from '../rules/location.js';
 import { mistake } from '../rules/mistake.js';
 import { parseInteger } from '../rules/units.js';
 import type { FlowFile } from '../rules/variables.js';
@@ -34,9 +34,7 @@ export function checkSync({
   mode,
   links,
 }: Pick<SyncOptions, 'locations' | 'mode' | 'links'>): void {
-  if (Object.values(locations).some(({ site }) => site.scheme.startsWith('http'))) {
-    throw mistake('HTTP has no folders to compare', 'Use `download` or `copy` for single files.');
-  }
+  Object.values(locations).forEach(checkTarget);
   if (mode === 'two-way' && links === 'follow') {
     throw mistake(
       'A two-way sync cannot follow links: it could delete files outside its folders',

@@ -28,3 +28,6 @@ export type Declare = (
   load: () => Promise<Handler>,
   isDefault?: boolean,
 ) => Command;
+
+/** For a flag that may be repeated. */
+export const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];

@@ -1,5 +1,5 @@
 import { Option, type Command } from 'commander';
-import type { Declare, Handler } from './command.js';
+import { collect, type Declare, type Handler } from './command.js';
 
 export function declareKeyCommands(program: Command, declare: Declare): void {
   const keygen = program.command('keygen').description('Make keys');
@@ -18,6 +18,32 @@ export function declareKeyCommands(program: Command, declare: Declare): void {
     )
     .option('--expires <duration>', 'such as 2y (default: never)')
     .option('-o, --out <name>', 'writes NAME.pub.asc and NAME.key.asc', 'towline');
+
+  declare(
+    keygen,
+    'ssh',
+    'Make an SSH key pair. TOWLINE_PASSPHRASE, if set, locks the private one',
+    async () => (await import('./commands/keygen.js')).ssh,
+  )
+    .addOption(
+      new Option('--type <type>', 'rsa is for old servers')
+        .choices(['ed25519', 'ecdsa', 'rsa'])
+        .default('ed25519'),
+    )
+    .option('--comment <text>', 'goes at the end of the public key', 'towline')
+    .option('-o, --out <name>', 'writes NAME and NAME.pub', 'id_towline');
+  declare(
+    keygen,
+    'tls',
+    'Make a TLS key, a signing request and a self-signed certificate, for a client or for the dashboard',
+    async () => (await import('./commands/keygen.js')).tls,
+  )
+    .option('--name <name>', 'its common name, such as a host or user name', 'localhost')
+    .option('--alt <name>', 'another host name or address; may be repeated', collect)
+    .option('--organization <name>', "its owner's organisation")
+    .addOption(new Option('--type <type>', 'the kind of key').choices(['rsa', 'ecdsa']).default('rsa'))
+    .option('--expires <duration>', 'how long the certificate holds', '2y')
+    .option('-o, --out <name>', 'writes NAME.key, NAME.csr and NAME.crt', 'towline');
 
   const key = program
     .command('key')

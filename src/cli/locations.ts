@@ -1,6 +1,6 @@
-import { existsSync } from 'node:fs';
 import { ENGINE_DEFAULTS, type Job } from '../engine/engine.js';
 import { localPath, parseHostKey, type Site } from '../engine/place.js';
+import { parseProxy } from '../rules/connection-schema.js';
 import { parseLocation, siteNameIn, type Location } from '../rules/location.js';
 import { mistake } from '../rules/mistake.js';
 import { SiteBook } from '../rules/site-book.js';
@@ -14,6 +14,7 @@ export interface SiteFlags {
   readonly knownHosts?: string;
   readonly hostKey?: string;
   readonly ca?: string;
+  readonly proxy?: string;
   readonly connections?: string;
   readonly timeout?: string;
   readonly pipeline: boolean;
@@ -31,6 +32,7 @@ function settingsOf({
   connections,
   timeout,
   pipeline,
+  proxy,
 }: SiteFlags): Partial<Site> {
   if (hostKey !== undefined && !parseHostKey(hostKey))
     throw mistake('--host-key is not an SSH host key', 'Give its fingerprint: SHA256:…');
@@ -39,6 +41,7 @@ function settingsOf({
     knownHosts: knownHosts && localPath(knownHosts),
     ca: ca && localPath(ca),
     hostKeys: hostKey === undefined ? undefined : [hostKey],
+    proxy: proxy === undefined ? undefined : parseProxy(proxy),
     password: process.env.TOWLINE_PASSWORD,
     passphrase: process.env.TOWLINE_PASSPHRASE,
     pipeline,
@@ -58,8 +61,7 @@ export async function oneOff(context: CommandContext<SiteFlags>, texts: readonly
   const { home, flags, terminal, stop } = context;
   const sites = new SiteBook(home.secrets, settingsOf(flags));
   const namesSite = texts.some((text) => siteNameIn(text) !== undefined);
-  const ruleSet =
-    namesSite && (flags.file !== undefined || existsSync(home.file)) ? await demandRules(context) : undefined;
+  const ruleSet = namesSite ? await demandRules(context) : undefined;
   for (const site of ruleSet?.sites.all ?? []) sites.add(site);
   const limits = ruleSet?.limits ?? {
     connections: Math.max(ENGINE_DEFAULTS.connections, 2 * Number(flags.connections ?? 0)),

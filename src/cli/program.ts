@@ -1,14 +1,22 @@
+import { isatty } from 'node:tty';
 import { Command, CommanderError, Option } from 'commander';
 import { COMPARISONS, CONFLICT_RULES, SYNC_MODES } from '../engine/sync/sides.js';
 import { classified, TowlineError } from '../errors/error.js';
 import { Home } from '../service/home.js';
 import { VERSION } from '../text/version.js';
-import { EXIT, type CommandContext, type CommonFlags, type Declare, type Handler } from './command.js';
+import {
+  collect,
+  EXIT,
+  type CommandContext,
+  type CommonFlags,
+  type Declare,
+  type Handler,
+} from './command.js';
+import { askHidden } from './hidden-input.js';
 import { declareKeyCommands } from './key-commands.js';
 import { declarePodcastCommands } from './podcast-commands.js';
+import { declareSiteCommands } from './site-commands.js';
 import { Terminal } from './terminal.js';
-
-const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
 function withSiteFlags(command: Command): Command {
   return command
@@ -17,6 +25,7 @@ function withSiteFlags(command: Command): Command {
     .option('--known-hosts <file>', 'trusted SSH host keys')
     .option('--host-key <fingerprint>', 'the only SSH host key to accept')
     .option('--ca <file>', 'certificate authorities to trust')
+    .option('--proxy <url>', 'a SOCKS or HTTP proxy')
     .option('--connections <number>', 'the most connections at once (default: 4)')
     .option('--timeout <duration>', 'how long the server may stay silent (default: 30s)')
     .option('--no-pipeline', 'send one request at a time')
@@ -158,14 +167,17 @@ export function buildProgram(
   );
   withSiteFlags(
     add(
-      'trust <site>',
-      'Accept the host key or certificate of a site or URL',
+      'trust [site]',
+      'Accept the host key or certificate of a site or URL. Without one, list those accepted',
       async () => (await import('./commands/trust.js')).trust,
     ),
   )
     .option('--fingerprint <fingerprint>', 'accept only this one; needed to replace one that has changed')
-    .option('-y, --yes', 'do not ask');
+    .option('-y, --yes', 'do not ask')
+    .option('--list', 'list those accepted')
+    .option('--remove', 'forget those of this site, URL, host or fingerprint');
   declarePodcastCommands(program, declare);
+  declareSiteCommands(program, declare);
   declareKeyCommands(program, declare);
   return program;
 }
@@ -187,6 +199,9 @@ export async function runProgram(argv: readonly string[]): Promise<number> {
     const flags = command.optsWithGlobals<CommonFlags>();
     const home = new Home(flags);
     const terminal = new Terminal(flags, home.secrets);
+    if (isatty(0)) home.vault.ask = () => askHidden("The vault's master password: ");
+    home.vault.onNewKeyFile = (path) =>
+      terminal.note(`Made the vault's key, ${path}. Keep a copy: the secrets cannot be read without it.`);
     try {
       const context = { flags, home, terminal, ...listenForSignals() } as CommandContext<never>;
       status = await (await load())(context, ...(command.processedArgs as never[]));

@@ -14,7 +14,7 @@ export async function demandRules(
   { home, terminal }: CommandContext,
   vocabulary?: LoadOptions['vocabulary'],
 ): Promise<RuleSet> {
-  const { ruleSet, problems } = await home.load(vocabulary);
+  const { ruleSet, problems } = await (vocabulary ? home.load(vocabulary) : home.loadSites());
   for (const line of problemLines(problems)) terminal.note(line);
   const errors = problems.filter(({ severity }) => severity === 'error');
   if (errors.length > 0) {

@@ -15,7 +15,7 @@ import {
   type Site,
 } from './place.js';
 import { Access } from './pools/access.js';
-import { Broker, type Claim } from './pools/broker.js';
+import { Broker, type Claim, type Routing } from './pools/broker.js';
 import { PROTOCOLS } from './protocols/registry.js';
 import type { Load, Quirks, Session } from './protocols/session.js';
 import type { Trust } from './protocols/trust.js';
@@ -33,7 +33,7 @@ export type { Quirk, Quirks } from './protocols/session.js';
 export { UntrustedError, type Identity, type Trust } from './protocols/trust.js';
 export type { PartialFile, PartialJournal } from './transfer/partials.js';
 
-export interface EngineLimits {
+export interface EngineLimits extends Routing {
   readonly connections: number;
   readonly bandwidth?: readonly BandwidthWindow[];
 }
@@ -67,7 +67,8 @@ export class Engine {
     this.configure(ENGINE_DEFAULTS);
   }
 
-  configure({ connections, bandwidth }: EngineLimits): void {
+  configure({ connections, bandwidth, proxy, direct }: EngineLimits): void {
+    this.broker.route({ proxy, direct });
     this.broker.limit = connections;
     this.overall.configure(bandwidth);
   }
@@ -89,7 +90,11 @@ export class Engine {
       walk: (folder, options) => walk(access, folder, options),
       transfer: (request, record) => this.transfer(request, claim, access, record),
       fetch: async (request) =>
-        (await import('./protocols/http/document.js')).fetchDocument(request, this.memory.trust, caller),
+        (await import('./protocols/http/document.js')).fetchDocument(
+          { ...request, site: this.broker.routed(request.site) },
+          this.memory.trust,
+          caller,
+        ),
       planned: (entries, work) =>
         this.queue.planned(
           entries.length,
@@ -134,9 +139,15 @@ export class Engine {
           }),
         ),
       post: async (request) =>
-        (await import('./protocols/http/post.js')).post(request, this.memory.trust, caller),
+        (await import('./protocols/http/post.js')).post(
+          { ...request, site: this.broker.routed(request.site) },
+          this.memory.trust,
+          caller,
+        ),
       warm: (site) => access.warm(site),
       greet: (site) => this.greet(site, caller),
+      examine: async (site) =>
+        (await import('./examine.js')).examine(this.broker.routed(site), this.memory.trust, caller),
       logIn: (site) =>
         access.use(site, 'query', (session) => session.stat(site.root || '/', caller)).then(() => undefined),
     };
@@ -180,7 +191,7 @@ export class Engine {
     };
     try {
       const session = await PROTOCOLS[site.scheme].connect(
-        { ...site, key: undefined, password: undefined },
+        { ...this.broker.routed(site), key: undefined, password: undefined },
         around,
         caller,
       );

@@ -1,3 +1,4 @@
+import type { Finding } from './examine.js';
 import type { Caller, Entry, Place, Site } from './place.js';
 import type { DocumentRequest, FetchedDocument } from './protocols/http/document.js';
 import type { Post } from './protocols/http/post.js';
@@ -42,4 +43,6 @@ export interface Job {
   logIn(site: Site): Promise<void>;
   /** Connects far enough to check who the server is, and sends no credentials. */
   greet(site: Site): Promise<void>;
+  /** Tries a site stage by stage, on a connection of its own. */
+  examine(site: Site): Promise<Finding[]>;
 }

@@ -203,6 +203,10 @@ export const ERROR_KINDS = {
     meaning: 'The work was stopped, and can go on later.',
     cure: 'Start it again: large files resume where they stopped.',
   },
+  'vault-locked': {
+    meaning: 'The vault cannot be opened.',
+    cure: 'Set TOWLINE_VAULT_PASSWORD, or name its key file in TOWLINE_VAULT_KEY_FILE.',
+  },
   'data-folder': {
     meaning: 'The data folder is in use, damaged or not writable.',
     cure: 'Check the folder, or name another with --data.',

@@ -8,7 +8,7 @@ const SHORTEST_MASKED = 4;
 
 export function maskUrls(text: string): string {
   return text
-    .replace(/(\b[a-z][a-z\d]{1,9}:\/\/[^\s:/]*:)(?!\$\{\w+\}@)\S*@/gi, `$1${MASK}@`)
+    .replace(/(\b[a-z][a-z\d]{1,9}:\/\/[^\s:/]*:)(?!\$\{(?:secret:)?[\w.-]+\}@)\S*@/gi, `$1${MASK}@`)
     .replace(/(\bhttps?:\/\/[^\s?"']*\?)[^\s"']+/gi, `$1${MASK}`);
 }
 

@@ -20,7 +20,11 @@ export class Keyring {
   private readonly document: Document<{ version: number; keys: StoredKey[] }>;
 
   constructor(dataFolder: string) {
-    this.document = new Document(join(dataFolder, 'keyring.json'), { version: 1, keys: [] as StoredKey[] });
+    this.document = new Document(
+      join(dataFolder, 'keyring.json'),
+      { version: 1, keys: [] as StoredKey[] },
+      { keepsCopy: true },
+    );
   }
 
   list(): KeyFacts[] {

@@ -1,3 +1,4 @@
+import { ReadableStream as WebStream } from 'node:stream/web';
 import { webStream, type ByteReader, type Bytes } from '../archive/streams.js';
 import { startOfName } from '../engine/place.js';
 import { TowlineError } from '../errors/error.js';
@@ -84,7 +85,10 @@ export async function* decrypted(
     await input.skip(Math.max(armorAt, 0));
     const message = await (armorAt < 0
       ? readMessage({ binaryMessage: webStream(input.stream()), config })
-      : readMessage({ armoredMessage: ReadableStream.from(asText(input.stream())), config }));
+      : readMessage({
+          armoredMessage: WebStream.from(asText(input.stream())) as ReadableStream<string>,
+          config,
+        }));
     recipients = message.getEncryptionKeyIDs().map((id) => id.toHex().toUpperCase());
     const { data, signatures } = await decrypt({
       message,

@@ -3,19 +3,20 @@ import { mistake } from './mistake.js';
 
 export type Environment = Readonly<Record<string, string | undefined>>;
 
-/** Fills in ${NAME} and ${NAME:-default}. "$${" stands for "${". */
-export function expandEnvironment(text: string, environment: Environment): string {
+/** Fills in ${NAME}, ${NAME:-default} and ${secret:NAME}. "$${" stands for "${". */
+export function expandEnvironment(
+  text: string,
+  environment: Environment,
+  reveal?: (name: string) => string,
+): string {
   if (!text.includes('${')) return text;
   // A password from the environment may hold "/" or "@", which must not end the login of a URL.
   const loginEnd = /^[a-z]+:\/\/[^/]*@/i.exec(text)?.[0].length ?? 0;
   return text.replace(/\$\$\{|\$\{([^}]*)(\}?)/g, (whole, inner: string, closing: string, offset: number) => {
     if (whole === '$${') return '${';
-    if (inner.startsWith('secret:')) {
-      throw mistake(
-        'This version has no vault for ${secret:NAME}',
-        'Put the value in an environment variable, and write ${NAME}.',
-      );
-    }
+    const placed = (value: string): string => (offset < loginEnd ? encodeURIComponent(value) : value);
+    if (inner.startsWith('secret:') && closing !== '' && reveal)
+      return placed(reveal(inner.slice('secret:'.length)));
     const [, name, fallback] = /^([A-Za-z_]\w*)(?::-(.*))?$/s.exec(inner) ?? [];
     if (name === undefined || closing === '') {
       throw mistake(
@@ -32,6 +33,6 @@ export function expandEnvironment(text: string, environment: Environment): strin
         `${hint}Set it before starting Towline, or write \${${name}:-default}.`,
       );
     }
-    return offset < loginEnd ? encodeURIComponent(value) : value;
+    return placed(value);
   });
 }

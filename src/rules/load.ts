@@ -1,22 +1,22 @@
 import { readFile, stat } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
-import { ENGINE_DEFAULTS } from '../engine/engine.js';
-import { LOCAL_SITE } from '../engine/place.js';
+import { ENGINE_DEFAULTS, type EngineLimits } from '../engine/engine.js';
 import type { Secrets } from '../errors/secrets.js';
 import { fromSystem } from '../errors/system.js';
 import { objectionsTo } from '../podcast/directory.js';
+import type { ManagedSite } from '../store/managed-sites.js';
 import { formatBytes } from '../text/format.js';
 import { checkChains } from './chains.js';
-import type { Environment } from './environment.js';
+import { expandEnvironment, type Environment } from './environment.js';
 import { keyed, readField } from './fields.js';
 import { mailSchema } from './mail-schema.js';
-import { mistake, type Problem } from './mistake.js';
+import { mistake, NAME, NAME_HINT, type Problem } from './mistake.js';
 import { readPodcasts } from './podcast-schema.js';
+import { readSites } from './read-sites.js';
 import { RuleReader } from './rule-reader.js';
 import { DEFAULT_KEYS, engineSchema, FILE_KEYS, historyField } from './rule-schema.js';
 import type { Rule, RuleSet } from './rule.js';
 import { SiteBook } from './site-book.js';
-import { siteSchema } from './site-schema.js';
 import { isRecord, Source, type Value } from './source.js';
 import { Setting, type Vocabulary } from './vocabulary.js';
 
@@ -27,6 +27,9 @@ export interface LoadOptions {
   readonly vocabulary?: Vocabulary;
   readonly environment: Environment;
   readonly secrets: Secrets;
+  /** Gives the value of ${secret:NAME}, or throws why it cannot. */
+  readonly reveal?: (name: string) => string;
+  readonly managed?: readonly ManagedSite[];
 }
 
 export interface Loaded {
@@ -51,15 +54,8 @@ function namedEntries(
     );
     return [];
   }
-  for (const name of Object.keys(value).filter(
-    (key) => !/^[\p{L}\p{N}_][\p{L}\p{M}\p{N}_. -]{0,99}$/u.test(key),
-  )) {
-    source.report(
-      [section, name],
-      'This name cannot be used',
-      'Use up to 100 letters, digits, spaces, "-", "_" and ".".',
-      { at: 'key' },
-    );
+  for (const name of Object.keys(value).filter((key) => !NAME.test(key))) {
+    source.report([section, name], 'This name cannot be used', NAME_HINT, { at: 'key' });
   }
   return Object.entries(value);
 }
@@ -67,9 +63,10 @@ function namedEntries(
 export function parseRules(
   file: string,
   bytes: Buffer,
-  { vocabulary, environment, secrets }: LoadOptions,
+  { vocabulary, environment, secrets, reveal, managed = [] }: LoadOptions,
 ): Loaded {
-  const source = new Source(file, bytes, environment, secrets);
+  const expand = (text: string): string => expandEnvironment(text, environment, reveal);
+  const source = new Source(file, bytes, expand, secrets);
   const folder = dirname(resolve(file));
   const sites = new SiteBook(secrets);
   const rules = new Map<string, Rule>();
@@ -82,16 +79,15 @@ export function parseRules(
   else if (source.value !== undefined)
     readField(keyed(FILE_KEYS), isRecord(source.value) ? top : source.value, [], source);
 
-  const limits = readField(engineSchema, top.engine ?? {}, ['engine'], source) ?? ENGINE_DEFAULTS;
-  const schema = siteSchema(folder);
-  for (const [name, value] of namedEntries(source, top, 'sites')) {
-    // A faulty site keeps its name, or every rule that uses it would be reported too.
-    sites.add({
-      ...(readField(schema, value, ['sites', name], source) ?? { ...LOCAL_SITE, scheme: 'sftp' }),
-      id: name,
-      name,
-    });
-  }
+  const engine = readField(engineSchema, top.engine ?? {}, ['engine'], source);
+  const limits: EngineLimits = engine ? { ...engine, direct: engine.no_proxy } : ENGINE_DEFAULTS;
+  secrets.add(limits.proxy?.password);
+  readSites(sites, {
+    folder,
+    managed,
+    expand,
+    declared: { source, entries: namedEntries(source, top, 'sites') },
+  });
   const podcasts = readPodcasts(
     vocabulary ? namedEntries(source, top, 'podcasts') : [],
     source,

@@ -86,7 +86,7 @@ export class Location {
     const globs = segments.map((segment) =>
       segment.map(({ text, inserted }) => (inserted ? escapeWildcards(text) : text)).join(''),
     );
-    const first = this.site.scheme.startsWith('http') ? -1 : globs.findIndex(hasWildcards);
+    const first = this.site.link?.target.includes('?') ? -1 : globs.findIndex(hasWildcards);
     const place = this.placeOf(segments);
     if (first < 0) return { place };
     return {
@@ -158,6 +158,7 @@ export function parseLocation(written: string, { sites, folder, literal }: Locat
   }
   const name = siteNameIn(text);
   const site = name === undefined ? undefined : sites.byId(name);
+  if (site?.fault) throw mistake(`The site "${name}" cannot be used: ${site.fault.message}`, site.fault.cure);
   if (name !== undefined && site) {
     const path = text.slice(name.length + 1).replace(literal ? /^/ : /^ +/, '');
     // A local folder stands in for a server, so it is also the top of that server's absolute paths.
@@ -175,8 +176,8 @@ export function parseLocation(written: string, { sites, folder, literal }: Locat
 }
 
 export function checkTarget({ site }: Location): void {
-  if (site.scheme.startsWith('http'))
-    throw mistake('Files cannot be sent over HTTP', 'Use an FTP, FTPS or SFTP site, or a local folder.');
+  if (site.link?.target.includes('?'))
+    throw mistake('A URL with a query is not a folder', 'Leave out the query.');
 }
 
 export function fixedLocation({ site, path }: Place): Location {

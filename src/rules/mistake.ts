@@ -36,3 +36,7 @@ export function formatProblem({
     `  ${suggestion}`,
   ].join('\n');
 }
+
+/** Of a site, a rule or a podcast. */
+export const NAME = /^[\p{L}\p{N}_][\p{L}\p{M}\p{N}_. -]{0,99}$/u;
+export const NAME_HINT = 'Use up to 100 letters, digits, spaces, "-", "_" and ".".';

@@ -1,9 +1,10 @@
 import { ENGINE_DEFAULTS } from '../engine/engine.js';
+import { proxyField } from './connection-schema.js';
 import { expectationField } from './expectation.js';
 import { anything, choice, duration, flag, integer, keyed, scalar, text, timerDuration } from './fields.js';
 import { mistake } from './mistake.js';
 import { OVERLAPS, RUN_RETRY } from './rule.js';
-import { bandwidthField, retryField } from './shared-fields.js';
+import { bandwidthField, masksField, retryField } from './shared-fields.js';
 import type { Setting } from './vocabulary.js';
 
 /* eslint-disable @typescript-eslint/explicit-function-return-type -- the schemas are where these types come from */
@@ -27,6 +28,10 @@ export const engineSchema = keyed({
   bandwidth: bandwidthField
     .optional()
     .describe('A speed limit for all sites together, or limits by time of day.'),
+  proxy: proxyField
+    .optional()
+    .describe('For all sites without their own, and for feeds and `notify` by HTTP.'),
+  no_proxy: masksField.optional().describe('Hosts that are reached without it, such as `*.example.com`.'),
 });
 
 export const historyField = duration(1000).prefault('30d');

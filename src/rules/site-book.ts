@@ -35,8 +35,14 @@ export class SiteBook {
   }
 
   add(site: Site): Site {
-    this.secrets.add(site.password);
-    this.secrets.add(site.passphrase);
+    for (const secret of [
+      site.password,
+      site.passphrase,
+      site.proxy?.password,
+      site.jump?.password,
+      site.ftp?.firstLogin?.password,
+    ])
+      this.secrets.add(secret);
     this.sites.set(site.id, site);
     return site;
   }

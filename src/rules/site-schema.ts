@@ -5,6 +5,7 @@ import {
   SITE_DEFAULTS,
   type Site,
 } from '../engine/place.js';
+import { connectionKeys, connectionSettings } from './connection-schema.js';
 import {
   converted,
   either,
@@ -25,7 +26,7 @@ import { bandwidthField, retryField } from './shared-fields.js';
 import { percentDecode } from '../text/percent.js';
 import { isUrl, parseServerUrl, splitUrlPath } from './url.js';
 
-export type SiteSettings = Omit<Site, 'id' | 'name'>;
+export type SiteSettings = Omit<Site, 'id' | 'name'> & { readonly jumpName?: string };
 type Address = Pick<Site, 'scheme' | 'host' | 'port' | 'root' | 'user' | 'password'>;
 
 function parseAddress(written: string, folder: string): Address {
@@ -82,7 +83,7 @@ export function siteSchema(folder: string): Field<SiteSettings> {
     user: text.optional().describe('Replaces the user in the URL.'),
     password: text.optional().describe('Best given as `${NAME}`. Also answers a keyboard-interactive login.'),
     key: file.optional().describe('A private SSH key.'),
-    passphrase: text.optional().describe('Unlocks `key`.'),
+    passphrase: text.optional().describe('Unlocks `key` or `client_key`.'),
     agent: agent
       .optional()
       .describe('Whether to ask the SSH agent. By default only if there is no `key` or `password`.'),
@@ -114,19 +115,55 @@ export function siteSchema(folder: string): Field<SiteSettings> {
       .describe("The zone of the times in an FTP server's LIST output. UTC by default."),
     pipeline: flag.default(true).describe('False sends one request at a time.'),
     atomic: flag
-      .default(true)
-      .describe('False writes under the final name at once, for servers that forbid partial names.'),
+      .optional()
+      .describe(
+        'False writes under the final name at once, for servers that forbid partial names. It is so with `listing: vms` or `zos`.',
+      ),
+    ...connectionKeys(file),
   });
   return either<SiteSettings>({
     text: converted(url, (address) => ({ ...SITE_DEFAULTS, ...address })),
-    map: converted(keys, ({ url: address, user, password, host_key, known_hosts, retry, ...rest }) => ({
-      ...address,
-      ...rest,
-      user: user?.trim() ?? address.user,
-      password: password ?? address.password,
-      hostKeys: host_key,
-      knownHosts: known_hosts,
-      retry: retry ?? SITE_DEFAULTS.retry,
-    })),
+    map: converted(keys, (given) => {
+      const {
+        url: address,
+        key,
+        passphrase,
+        agent,
+        ca,
+        cert,
+        connections,
+        bandwidth,
+        timeout,
+        idle,
+        rollback,
+        timezone,
+        pipeline,
+      } = given;
+      return {
+        ...address,
+        ...{
+          key,
+          passphrase,
+          agent,
+          ca,
+          cert,
+          connections,
+          bandwidth,
+          timeout,
+          idle,
+          rollback,
+          timezone,
+          pipeline,
+        },
+        user: given.user?.trim() ?? address.user,
+        password: given.password ?? address.password,
+        hostKeys: given.host_key,
+        knownHosts: given.known_hosts,
+        retry: given.retry ?? SITE_DEFAULTS.retry,
+        atomic: given.atomic ?? (given.listing !== 'vms' && given.listing !== 'zos'),
+        jumpName: given.jump?.trim(),
+        ...connectionSettings(given, address.scheme),
+      };
+    }),
   });
 }

@@ -13,7 +13,6 @@ import { classified } from '../errors/error.js';
 import { MASK, maskUrls, type Secrets } from '../errors/secrets.js';
 import { decodeText } from '../text/decode.js';
 import { closest } from '../text/suggest.js';
-import { expandEnvironment, type Environment } from './environment.js';
 import type { Problem } from './mistake.js';
 import { repairYaml, type Slip } from './yaml-repair.js';
 
@@ -69,7 +68,7 @@ export class Source {
     private readonly file: string,
     bytes: Buffer,
     /** Without one, all values are taken as they are written. */
-    private readonly environment: Environment | undefined,
+    private readonly expand: ((text: string) => string) | undefined,
     private readonly secrets: Secrets,
   ) {
     const decoded = decodeText(bytes);
@@ -151,7 +150,7 @@ export class Source {
     const keys = [...line.matchAll(/([\w-]+)["']?(?:\s*[:=]\s*|\s+)(?=\S)/g)];
     const secret = keys.find((key) => isSecretKey(key[1] ?? '') && (key === keys[0] || /[:=]/.test(key[0])));
     const end = secret ? secret.index + secret[0].length : line.length;
-    const harmless = /^["']?\$\{\w+\}["']?\s*\}?\s*$/.test(line.slice(end));
+    const harmless = /^["']?\$\{(secret:)?[\w.-]+\}["']?\s*\}?\s*$/.test(line.slice(end));
     return this.secrets.mask(secret && !harmless ? line.slice(0, end) + MASK : line);
   }
 
@@ -239,7 +238,7 @@ export class Source {
         'Save the file as UTF-8.',
       );
     }
-    if (!this.environment) return text;
+    if (!this.expand) return text;
     if (/^[“‘„].*[”’“]$/s.test(text)) {
       return this.refuse(
         path,
@@ -249,7 +248,7 @@ export class Source {
       );
     }
     try {
-      const expanded = expandEnvironment(text, this.environment);
+      const expanded = this.expand(text);
       if (expanded !== text) this.unexpanded.set(idOf(path), text);
       if (isSecretKey(String(path.at(-1)))) this.secrets.add(expanded);
       return expanded;

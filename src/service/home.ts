@@ -6,9 +6,11 @@ import type { BaseStore } from '../engine/sync/base.js';
 import { Secrets } from '../errors/secrets.js';
 import type { Loaded, LoadOptions } from '../rules/load.js';
 import { databasePath } from '../store/folder.js';
+import { siteListIn, type SiteList } from '../store/managed-sites.js';
 import { ServerQuirks } from '../store/server-quirks.js';
 import type { Store } from '../store/store.js';
 import { TrustedIdentities } from '../store/trusted.js';
+import { Vault } from '../store/vault.js';
 import { shellWord } from '../text/format.js';
 import { LateJournal } from './late-journal.js';
 
@@ -26,6 +28,8 @@ export class Home {
   readonly secrets = new Secrets();
   readonly trusted: TrustedIdentities;
   readonly engine: Engine;
+  readonly vault: Vault;
+  readonly siteList: SiteList;
   private readonly quirks: ServerQuirks;
   private readonly journal: LateJournal;
   private opened: Promise<Store> | undefined;
@@ -34,6 +38,8 @@ export class Home {
     this.file = options.file ?? DEFAULT_RULE_FILE;
     this.dataFolder = localPath(options.data ?? resolve(dirname(this.file), '.towline'));
     this.trusted = new TrustedIdentities(this.dataFolder);
+    this.vault = new Vault(this.dataFolder, process.env);
+    this.siteList = siteListIn(this.dataFolder);
     this.quirks = new ServerQuirks(this.dataFolder);
     let found: Promise<Store | undefined> | undefined;
     this.journal = new LateJournal(
@@ -69,7 +75,27 @@ export class Home {
 
   async load(vocabulary?: LoadOptions['vocabulary']): Promise<Loaded> {
     const { loadRules } = await import('../rules/load.js');
-    return loadRules(this.file, { vocabulary, environment: process.env, secrets: this.secrets });
+    return loadRules(this.file, { ...this.loadOptions, vocabulary });
+  }
+
+  /** All that a rule file may refer to. */
+  get loadOptions(): LoadOptions {
+    const reveal = (name: string): string => {
+      const value = this.vault.reveal(name);
+      this.secrets.add(value);
+      return value;
+    };
+    return { environment: process.env, secrets: this.secrets, reveal, managed: this.siteList.read().sites };
+  }
+
+  /** The sites and limits of the rule file. Without one, there are still the managed sites. */
+  async loadSites(): Promise<Loaded> {
+    if (this.options.file !== undefined || existsSync(this.file)) return this.load();
+    return (await import('../rules/load.js')).parseRules(
+      this.file,
+      Buffer.from('version: 1'),
+      this.loadOptions,
+    );
   }
 
   store(): Promise<Store> {

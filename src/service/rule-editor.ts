@@ -94,8 +94,8 @@ export class RuleEditor {
     const secrets = new Secrets();
     for (const secret of [...home.secrets.known, ...before.hidden.hidden]) secrets.add(secret);
     const found = await parseRules(home.file, bytes, {
+      ...home.loadOptions,
       vocabulary: VOCABULARY,
-      environment: process.env,
       secrets,
     }).review();
     const problems = found.map((problem) => {

@@ -114,6 +114,14 @@ export class Service {
         signal,
         guarded(() => this.reload()),
       ),
+      ...[home.siteList.path, home.vault.path].map(async (path) =>
+        followFile(
+          path,
+          await fileStamp(path),
+          signal,
+          guarded(() => this.reload()),
+        ),
+      ),
       followFile(
         home.trusted.path,
         await fileStamp(home.trusted.path),

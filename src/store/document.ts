@@ -1,10 +1,11 @@
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { open, rename } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { Low, type Adapter } from 'lowdb';
 import { TowlineError } from '../errors/error.js';
 import { fromSystem, systemCode } from '../errors/system.js';
 import { decodeText } from '../text/decode.js';
+import { shellWord } from '../text/format.js';
 import { withLock } from './file-lock.js';
 import { makePrivateFolder } from './folder.js';
 
@@ -12,11 +13,14 @@ interface Versioned {
   readonly version: number;
 }
 
+const copyOf = (path: string): string => `${path}.bak`;
+
 /** lowdb's own file adapter does not flush, so a power cut could leave an empty document. */
 class DurableJson<T extends Versioned> implements Adapter<T> {
   constructor(
     private readonly path: string,
     private readonly empty: T,
+    private readonly keepsCopy: boolean,
   ) {}
 
   readNow(): T | null {
@@ -24,7 +28,8 @@ class DurableJson<T extends Versioned> implements Adapter<T> {
     try {
       data = JSON.parse(decodeText(readFileSync(this.path)).text) as typeof data;
     } catch (error) {
-      if (systemCode(error) === 'ENOENT' || systemCode(error) === 'ENOTDIR') return null;
+      const isMissing = systemCode(error) === 'ENOENT' || systemCode(error) === 'ENOTDIR';
+      if (isMissing && !existsSync(copyOf(this.path))) return null;
       throw this.unusable(
         error instanceof SyntaxError ? 'it is not valid JSON' : fromSystem(error, 'read it').message,
       );
@@ -42,16 +47,21 @@ class DurableJson<T extends Versioned> implements Adapter<T> {
   }
 
   async write(data: T): Promise<void> {
-    const temporary = `${this.path}.new`;
+    await this.writeTo(this.path, data);
+    if (this.keepsCopy) await this.writeTo(copyOf(this.path), data);
+  }
+
+  private async writeTo(path: string, data: T): Promise<void> {
+    const temporary = `${path}.new`;
     try {
       const file = await open(temporary, 'w', 0o600);
       await file
         .writeFile(`${JSON.stringify(data, null, 2)}\n`)
         .then(() => file.sync())
         .finally(() => file.close());
-      await rename(temporary, this.path);
+      await rename(temporary, path);
     } catch (error) {
-      throw new TowlineError('data-folder', fromSystem(error, `write ${this.path}`).message);
+      throw new TowlineError('data-folder', fromSystem(error, `write ${path}`).message);
     }
     // Windows cannot open a folder, and needs no flush of it.
     const folder = await open(dirname(this.path)).catch(() => undefined);
@@ -61,7 +71,9 @@ class DurableJson<T extends Versioned> implements Adapter<T> {
 
   private unusable(why: string): TowlineError {
     return new TowlineError('data-folder', `Cannot use ${this.path}: ${why}`, {
-      cure: 'Mend it, or restore it from a backup.',
+      cure: existsSync(copyOf(this.path))
+        ? `Mend it, or put its last good copy in its place: cp ${shellWord(copyOf(this.path))} ${shellWord(this.path)}`
+        : 'Mend it, or restore it from a backup.',
     });
   }
 }
@@ -73,8 +85,9 @@ export class Document<T extends Versioned> {
   constructor(
     readonly path: string,
     private readonly empty: T,
+    { keepsCopy = false } = {},
   ) {
-    this.adapter = new DurableJson(path, empty);
+    this.adapter = new DurableJson(path, empty, keepsCopy);
   }
 
   read(): T {

@@ -32,6 +32,20 @@ export class TrustedIdentities {
     );
   }
 
+  all(): TrustDocument['identities'] {
+    return this.document.read().identities;
+  }
+
+  /** Resolves with those that it has forgotten. */
+  async forget(isMeant: (identity: Identity) => boolean): Promise<Identity[]> {
+    let gone: Identity[] = [];
+    await this.document.update((data) => {
+      gone = data.identities.filter(isMeant);
+      data.identities = data.identities.filter((identity) => !isMeant(identity));
+    });
+    return gone;
+  }
+
   /** Takes the place of what was trusted for that server before. */
   accept(identity: Identity): Promise<void> {
     return this.document.update((data) => {

@@ -14,6 +14,10 @@ const SERVERS = [
   'openssh-server',
   'openssh-sftp-server',
   'nginx',
+  'apache2-bin',
+  'microsocks',
+  'tinyproxy-bin',
+  'ftp-proxy',
 ];
 const TOOLS = {
   openssl: 'openssl',
@@ -29,6 +33,7 @@ const TOOLS = {
   cabextract: 'cabextract',
   gcab: 'gcab',
   gpg: 'gnupg',
+  puttygen: 'putty-tools',
   '/usr/lib/python3/dist-packages/aiosmtpd': 'python3-aiosmtpd',
   '/usr/lib/python3/dist-packages/podcastparser.py': 'python3-podcastparser',
 };

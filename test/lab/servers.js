@@ -1,7 +1,7 @@
 // The real servers, each started on demand on a free port. All serve the lab's root folder.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, openSync, readFileSync, writeFileSync } from 'node:fs';
+import { chmodSync, mkdtempSync, openSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -10,30 +10,32 @@ import { FAR_HOST, inLab, USER } from './sandbox.js';
 
 const binary = (name) => join(CACHE, 'usr/sbin', name);
 
+export const bracketed = (host) => (host.includes(':') ? `[${host}]` : host);
+
 const vsftpd =
   (...extra) =>
-  ({ host, port, config }) => [
+  ({ host, port, config, more = [] }) => [
     binary('vsftpd'),
     config(
-      `listen=YES listen_address=${host} listen_port=${port} anonymous_enable=NO local_enable=YES write_enable=YES
+      `${host.includes(':') ? 'listen_ipv6=YES listen_address6' : 'listen=YES listen_address'}=${host} listen_port=${port} anonymous_enable=NO local_enable=YES write_enable=YES
     local_umask=022 chroot_local_user=YES allow_writeable_chroot=YES secure_chroot_dir=${inLab('empty')}
     pam_service_name=other seccomp_sandbox=NO isolate=NO isolate_network=NO max_per_ip=0 delay_failed_login=0
     ssl_enable=YES require_ssl_reuse=YES force_local_logins_ssl=NO force_local_data_ssl=NO ssl_ciphers=HIGH
     rsa_cert_file=${inLab('tls.pem')} ascii_upload_enable=YES ascii_download_enable=YES`
         .split(/\s+/)
-        .concat(extra),
+        .concat(extra, more),
     ),
   ];
 
 const proftpd =
   (...extra) =>
-  ({ host, port, config, folder }) => [
+  ({ host, port, config, folder, more = [] }) => [
     binary('proftpd'),
     '-n',
     '-c',
     config([
       `ModulePath ${CACHE}/usr/lib/proftpd`,
-      ...['tls', 'digest', 'sftp'].map((name) => `LoadModule mod_${name}.c`),
+      ...['tls', 'digest', 'sftp', 'deflate'].map((name) => `LoadModule mod_${name}.c`),
       `ServerType standalone; DefaultServer on; DefaultAddress ${host}; SocketBindTight on; Port ${port}; UseIPv6 off
     UseReverseDNS off; PidFile ${folder}/pid; ScoreboardFile ${folder}/scores; DelayEngine off; User nobody; Group nogroup
     AuthOrder mod_auth_unix.c; WtmpLog off; TransferLog none; DefaultRoot ~; AllowOverwrite on`.replace(
@@ -41,6 +43,7 @@ const proftpd =
         '\n',
       ),
       ...extra,
+      ...more,
     ]),
   ];
 
@@ -65,14 +68,15 @@ const pureFtpd = ({ host, port, folder }) => [
 // In sshd_config the first value of a key counts.
 const openssh =
   (...first) =>
-  ({ host, port, config, hostKey = 'host_key' }) => [
+  ({ host, port, config, hostKey = 'host_key', more = [] }) => [
     binary('sshd'),
     '-D',
     '-e',
     '-f',
     config([
+      ...more,
       ...first,
-      `ListenAddress ${host}:${port}; HostKey ${inLab(hostKey)}; PidFile none; AuthorizedKeysFile ${inLab('authorized_keys')}
+      `ListenAddress ${bracketed(host)}:${port}; HostKey ${inLab(hostKey)}; PidFile none; AuthorizedKeysFile ${inLab('authorized_keys')}
     StrictModes no; PasswordAuthentication yes; KbdInteractiveAuthentication no; UsePAM no; AllowUsers ${USER.name}
     MaxStartups 100; Subsystem sftp internal-sftp; ForceCommand internal-sftp`.replace(/; /g, '\n'),
     ]),
@@ -95,7 +99,82 @@ const nginx =
     ]),
   ];
 
+const apache = ({ host, port, config, folder, more = [] }) => [
+  binary('apache2'),
+  '-DFOREGROUND',
+  '-d',
+  folder,
+  '-f',
+  config([
+    ...['mpm_event', 'authz_core', 'dir', 'autoindex', 'dav', 'dav_fs'].map(
+      (name) => `LoadModule ${name}_module ${CACHE}/usr/lib/apache2/modules/mod_${name}.so`,
+    ),
+    `Listen ${host}:${port}; ServerName ${host}; User ${USER.name}; Group ${USER.name}; PidFile pid; ErrorLog log; DocumentRoot ${inLab('root')}; DavLockDB ${inLab('root')}/.dav-${port}; IndexOptions FancyIndexing; <Location />; Options Indexes`.replace(
+      /; /g,
+      '\n',
+    ),
+    ...more,
+    '</Location>',
+  ]),
+];
+
+const microsocks = ({ host, port, more = [] }) => [
+  join(CACHE, 'usr/bin/microsocks'),
+  '-i',
+  host,
+  '-p',
+  port,
+  ...more,
+];
+
+const tinyproxy = ({ host, port, config, more = [] }) => [
+  join(CACHE, 'usr/bin/tinyproxy'),
+  '-d',
+  '-c',
+  config([`Listen ${host}`, `Port ${port}`, 'Timeout 60', ...more]),
+];
+
+/** OpenSSH is the one SOCKS server in Debian that knows 4a. `via` is the port of an SSH server. */
+const sshSocks = ({ host, port, via }) => [
+  'ssh',
+  '-F',
+  '/dev/null',
+  '-vND',
+  `${host}:${port}`,
+  '-p',
+  via,
+  '-i',
+  inLab('user_key'),
+  '-o',
+  `UserKnownHostsFile=${inLab('known_hosts')}`,
+  `${USER.name}@127.0.0.1`,
+];
+
+const ftpProxy = ({ host, port, config, folder }) => [
+  binary('ftp-proxy'),
+  '-n',
+  '-d',
+  '-f',
+  config([
+    '[-Global-]',
+    `Listen ${host}`,
+    `Port ${port}`,
+    `PidFile ${folder}/pid`,
+    `LogDestination ${folder}/log`,
+    'AllowMagicUser yes',
+    'DestinationAddress 127.0.0.1',
+    'DestinationPort 1',
+    'DestinationTransferMode passive',
+    'ForkLimit 0',
+  ]),
+];
+
 const KINDS = {
+  apache: ['http', apache],
+  microsocks: ['socks5', microsocks],
+  tinyproxy: ['http', tinyproxy],
+  'ssh-socks': ['socks4', sshSocks],
+  'ftp-proxy': ['ftp', ftpProxy],
   vsftpd: ['ftp', vsftpd()],
   'vsftpd-tls': ['ftpes', vsftpd()],
   'vsftpd-implicit': ['ftps', vsftpd('implicit_ssl=YES')],
@@ -139,10 +218,14 @@ export async function freePort() {
 }
 
 /** `far` puts it behind the delay line. */
-export async function startServer(kind, { far = false, port: wantedPort, ...options } = {}) {
+export async function startServer(
+  kind,
+  { far = false, host: near = '127.0.0.1', port: wantedPort, ...options } = {},
+) {
   const [scheme, commandFor] = KINDS[kind];
-  const [host, port] = [far ? FAR_HOST : '127.0.0.1', wantedPort ?? (await freePort())];
+  const [host, port] = [far ? FAR_HOST : near, wantedPort ?? (await freePort())];
   const folder = mkdtempSync(inLab(`${kind}-`));
+  chmodSync(folder, 0o755);
   const config = (lines) => {
     writeFileSync(join(folder, 'config'), `${lines.join('\n')}\n`);
     return join(folder, 'config');
@@ -160,7 +243,7 @@ export async function startServer(kind, { far = false, port: wantedPort, ...opti
   const readLog = () => readFileSync(join(folder, 'log'), 'utf8');
   // A probing connection would count against a server's limit, so ask the kernel.
   const listens = () =>
-    execFileSync(where[0], [...where.slice(1), 'ss', '-Hltn', `src ${host}:${port}`]).length > 0;
+    execFileSync(where[0], [...where.slice(1), 'ss', '-Hltn', `src ${bracketed(host)}:${port}`]).length > 0;
   for (let tries = 0; !listens(); tries++) {
     if (child.exitCode !== null || tries > 1000) throw new Error(`${kind} did not start: ${readLog()}`);
     await sleep(10);

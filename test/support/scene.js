@@ -4,7 +4,7 @@ import { mkdtempSync, realpathSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { inLab, USER } from '../lab/sandbox.js';
-import { startServer } from '../lab/servers.js';
+import { bracketed, startServer } from '../lab/servers.js';
 import { Folder } from './files.js';
 
 const sharedServers = new Map();
@@ -22,7 +22,8 @@ export class Remote extends Folder {
   }
 
   get url() {
-    const { scheme, host, port } = this.server;
+    const { scheme, port } = this.server;
+    const host = bracketed(this.server.host);
     return scheme.startsWith('http')
       ? `${scheme}://${host}:${port}/${this.name}`
       : `${scheme}://${USER.name}@${host}:${port}/~/${this.name}`;

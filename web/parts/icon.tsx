@@ -24,6 +24,8 @@ const PATHS = {
   bottom: 'M5 20h14M12 4v11M7.5 11l4.5 4.5 4.5-4.5',
   edit: 'M4 20l1-4.5L16 4.5 19.5 8l-11 11zM13.5 7l3.5 3.5',
   trash: 'M4.5 7h15M9.5 7V4h5v3M6.5 7l1 13h9l1-13',
+  sites: 'M4 5h16v6H4zM4 13h16v6H4zM7.5 8h.5M7.5 16h.5',
+  copy: 'M9 9h11v11H9zM5 15H4V4h11v1',
   plus: 'M12 5v14M5 12h14',
 } as const;
 

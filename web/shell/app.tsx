@@ -8,6 +8,7 @@ import { PodcastsPage } from '../pages/podcasts.js';
 import { RulesPage } from '../pages/rules.js';
 import { RunPage } from '../pages/run.js';
 import { RunsPage } from '../pages/runs.js';
+import { SitesPage } from '../pages/sites.js';
 import { TransfersPage } from '../pages/transfers.js';
 import { Toast } from '../parts/action.js';
 import { dialog } from '../parts/dialog.js';
@@ -27,6 +28,7 @@ function pageAt({ segments: [section, name], query }: Route): VNode {
   if (section === 'runs')
     return name ? <RunPage key={name} id={name} search={query.q} /> : <RunsPage query={query} />;
   if (section === 'transfers') return <TransfersPage />;
+  if (section === 'sites') return <SitesPage />;
   if (section === 'rules') return <RulesPage />;
   if (section === 'rule-file') return <EditorPage rule={query.rule} />;
   if (section === 'podcasts') return name ? <PodcastPage key={name} name={name} /> : <PodcastsPage />;

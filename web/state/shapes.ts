@@ -6,6 +6,7 @@ import type { problemList, ruleFileView } from '../../src/server/api/rule-file.j
 import type { dryRunView, rulePage } from '../../src/server/api/rules.js';
 import type { filePage, runPage, runView } from '../../src/server/api/runs.js';
 import type { failure, fileRecord, runSummary } from '../../src/server/api/shapes.js';
+import type { sitePage, siteTest, siteView, trustList } from '../../src/server/api/sites.js';
 import type { feedEpisodePage, feedPage } from '../../src/server/api/subscriptions.js';
 import type { queueView } from '../../src/server/api/transfers.js';
 
@@ -28,3 +29,7 @@ export type Run = z.infer<typeof runSummary>;
 export type RunPage = z.infer<typeof runPage>;
 export type RunView = z.infer<typeof runView>;
 export type Session = z.infer<typeof sessionView>;
+export type SitePage = z.infer<typeof sitePage>;
+export type SiteTest = z.infer<typeof siteTest>;
+export type SiteView = z.infer<typeof siteView>;
+export type TrustList = z.infer<typeof trustList>;

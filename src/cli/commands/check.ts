@@ -1,5 +1,5 @@
 import { describeSite, type Site } from '../../engine/place.js';
-import { classified, type Failure } from '../../errors/error.js';
+import { classified, TowlineError, type Failure } from '../../errors/error.js';
 import { VOCABULARY } from '../../service/vocabulary.js';
 import { count } from '../../text/format.js';
 import { EXIT, type CommandContext } from '../command.js';
@@ -10,6 +10,12 @@ async function trySite(
   site: Site,
 ): Promise<{ site: string; ok: boolean; error: Failure | null }> {
   try {
+    if (site.fault)
+      throw new TowlineError(
+        site.fault.code,
+        `The site ${site.id} cannot be used: ${site.fault.message}`,
+        site.fault,
+      );
     await home.engine.job({ owner: site.id, priority: 0 }, terminal.caller(stop)).logIn(site);
     terminal.say(`Reached ${site.scheme === 'local' ? `${site.id} (${site.root})` : describeSite(site)}.`);
     return { site: site.id, ok: true, error: null };

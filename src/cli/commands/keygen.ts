@@ -1,5 +1,7 @@
+import { X509Certificate } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
+import { parseHostKey } from '../../engine/place.js';
 import { fromSystem } from '../../errors/system.js';
 import { factsOf, generatePgpKey, KEY_TYPES } from '../../pgp/keys.js';
 import { mistake } from '../../rules/mistake.js';
@@ -48,6 +50,62 @@ export async function pgp(context: CommandContext<PgpFlags>): Promise<number> {
   ]);
   const { fingerprint } = await factsOf(key);
   context.terminal.say(`Its fingerprint is ${fingerprint}.`);
+  context.terminal.result({ fingerprint, ...files });
+  return EXIT.ok;
+}
+
+export async function ssh(
+  context: CommandContext<{
+    readonly type: 'ed25519' | 'ecdsa' | 'rsa';
+    readonly comment: string;
+    readonly out: string;
+  }>,
+): Promise<number> {
+  const { type, comment, out } = context.flags;
+  const pair = (await import('../../sites/credentials.js')).makeSshKey(
+    type,
+    comment,
+    process.env.TOWLINE_PASSPHRASE || undefined,
+  );
+  await writeNew(context, [
+    { path: out, text: pair.private, isPrivate: true },
+    { path: `${out}.pub`, text: `${pair.public}\n` },
+  ]);
+  const fingerprint = parseHostKey(pair.public)?.fingerprint;
+  context.terminal.say(`Its fingerprint is ${fingerprint}. Send ${out}.pub to the server's administrator.`);
+  context.terminal.result({ fingerprint, private_key: out, public_key: `${out}.pub` });
+  return EXIT.ok;
+}
+
+interface TlsFlags {
+  readonly name: string;
+  readonly alt?: string[];
+  readonly organization?: string;
+  readonly type: 'rsa' | 'ecdsa';
+  readonly expires: string;
+  readonly out: string;
+}
+
+export async function tls(context: CommandContext<TlsFlags>): Promise<number> {
+  const { expires, out, ...subject } = context.flags;
+  const made = await (
+    await import('../../sites/credentials.js')
+  ).makeCertificate({
+    ...subject,
+    lifetime: parseDuration(expires),
+    passphrase: process.env.TOWLINE_PASSPHRASE || undefined,
+  });
+  const files = { key: `${out}.key`, request: `${out}.csr`, certificate: `${out}.crt` };
+  await writeNew(
+    context,
+    (['key', 'request', 'certificate'] as const).map((part) => ({
+      path: files[part],
+      text: `${made[part].trim()}\n`,
+      isPrivate: part === 'key',
+    })),
+  );
+  const fingerprint = new X509Certificate(made.certificate).fingerprint256;
+  context.terminal.say(`The certificate's fingerprint is ${fingerprint}.`);
   context.terminal.result({ fingerprint, ...files });
   return EXIT.ok;
 }

@@ -51,6 +51,8 @@ export async function serve(context: CommandContext<ServeFlags>): Promise<number
   ];
   const stamp = await fileStamp(home.file);
   const ruleSet = await demandRules(context, VOCABULARY);
+  // Nobody is there to answer when the rules are read again.
+  home.vault.ask = undefined;
   const settings = await serverSettings(context);
   const log = serverLogger(flags.verbose === true);
   const service = await Service.open(home, ruleSet, log);

@@ -1,15 +1,19 @@
 import { createInterface } from 'node:readline/promises';
-import { UntrustedError } from '../../engine/engine.js';
-import { certificateFingerprint, describeSite, parseHostKey } from '../../engine/place.js';
+import { UntrustedError, type Identity } from '../../engine/engine.js';
+import { certificateFingerprint, describeSite, hostAndPort, parseHostKey } from '../../engine/place.js';
 import { TowlineError } from '../../errors/error.js';
 import type { Location } from '../../rules/location.js';
 import { mistake } from '../../rules/mistake.js';
+import { formatTime } from '../../text/format.js';
 import { EXIT, type CommandContext } from '../command.js';
 import { oneOff, type SiteFlags } from '../locations.js';
+import { table } from '../terminal.js';
 
 interface TrustFlags extends SiteFlags {
   readonly fingerprint?: string;
   readonly yes?: boolean;
+  readonly list?: boolean;
+  readonly remove?: boolean;
 }
 
 async function confirmed(stop: AbortSignal): Promise<boolean> {
@@ -19,8 +23,51 @@ async function confirmed(stop: AbortSignal): Promise<boolean> {
   return /^y(es)?$/i.test(answer.trim());
 }
 
-export async function trust(context: CommandContext<TrustFlags>, target: string): Promise<number> {
+function listTrusted({ home, terminal }: CommandContext): number {
+  const identities = home.trusted.all();
+  const rows = identities.map((each) => [
+    hostAndPort(each),
+    each.kind,
+    each.fingerprint,
+    formatTime(each.accepted),
+    each.detail,
+  ]);
+  for (const line of rows.length > 0
+    ? table([['SERVER', 'KIND', 'FINGERPRINT', 'ACCEPTED', 'DETAIL'], ...rows])
+    : ['Nothing has been accepted yet.'])
+    terminal.say(line);
+  terminal.result({ identities });
+  return EXIT.ok;
+}
+
+async function forget(context: CommandContext<TrustFlags>, target: string): Promise<number> {
+  const { home, terminal } = context;
+  const isCalled = (identity: Identity): boolean =>
+    [identity.fingerprint, identity.host, hostAndPort(identity)].includes(target);
+  const site = home.trusted.all().some(isCalled)
+    ? undefined
+    : (await oneOff(context, [target.includes(':') ? target : `${target}:`])).locations[0]?.site;
+  const removed = await home.trusted.forget(
+    (identity) => isCalled(identity) || (site !== undefined && hostAndPort(site) === hostAndPort(identity)),
+  );
+  if (removed.length === 0)
+    throw new TowlineError('not-found', 'Nothing has been accepted for that server', {
+      cure: '`towline trust --list` shows what has. known_hosts is not changed.',
+    });
+  for (const identity of removed) terminal.say(`Forgot ${identity.fingerprint} of ${hostAndPort(identity)}.`);
+  terminal.result({ removed });
+  return EXIT.ok;
+}
+
+export async function trust(
+  context: CommandContext<TrustFlags>,
+  target: string | undefined,
+): Promise<number> {
   const { home, terminal, flags, stop } = context;
+  if (target === undefined && flags.remove)
+    throw mistake('--remove needs to know what to forget', 'Name a site, a host or a fingerprint.');
+  if (target === undefined || flags.list) return listTrusted(context);
+  if (flags.remove) return forget(context, target);
   const { job, locations } = await oneOff(context, [target.includes(':') ? target : `${target}:`]);
   const { site } = locations[0] as Location;
   if (['local', 'ftp', 'http'].includes(site.scheme)) {

@@ -1,7 +1,8 @@
 import { TowlineError } from '../../errors/error.js';
 import { onAbort, unlessAborted } from '../../time/abort.js';
+import { globMatcher } from '../filter.js';
 import { FULL_LOAD, type Caller, type Load, type Quirks, type Session } from '../protocols/session.js';
-import { origin, type Site } from '../protocols/site.js';
+import { type ProxyServer, type Site } from '../protocols/site.js';
 import type { Trust } from '../protocols/trust.js';
 import { ASK_AGAIN, Pool, type Line } from './pool.js';
 
@@ -14,6 +15,12 @@ export interface Claim {
   readonly run?: string;
 }
 
+export interface Routing {
+  readonly proxy?: ProxyServer | null;
+  /** Masks of the hosts that are reached without it. */
+  readonly direct?: readonly string[];
+}
+
 export interface Lease {
   readonly sessions: Session[];
   release(): void;
@@ -22,22 +29,18 @@ export interface Lease {
 /** The limits leave no room for both ends of a copy at once, however long one waits. */
 export const CANNOT_PAIR = new TowlineError('fallback', 'The limits allow only one connection at a time');
 
-const CONNECTION_SETTINGS = [
-  'password',
-  'key',
-  'passphrase',
-  'agent',
-  'hostKeys',
-  'knownHosts',
-  'ca',
-  'cert',
-  'pipeline',
-  'timeout',
-  'timezone',
-  'link',
-  'reach',
-  'media',
-] as const;
+/** The settings that do not change how a connection is opened or used. */
+const BESIDE_THE_CONNECTION = new Set([
+  'id',
+  'name',
+  'root',
+  'connections',
+  'bandwidth',
+  'idle',
+  'retry',
+  'rollback',
+  'atomic',
+]);
 
 interface Share {
   readonly line: Line;
@@ -70,7 +73,7 @@ interface Lane {
  */
 export class Broker {
   private readonly pools = new Map<string, Pool>();
-  private readonly keyOfSite = new WeakMap<Site, string>();
+  private keyOfSite = new WeakMap<Site, string>();
   private readonly numbers = new WeakMap<Pool, number>();
   private readonly owners = new Map<string, Owner>();
   private readonly lanes = new Map<string, Lane>();
@@ -78,23 +81,39 @@ export class Broker {
   private dispatchDue = false;
   /** Connections to all servers together. */
   limit = 12;
+  private routing: Routing = {};
 
   constructor(
     private readonly trust: Trust,
     private readonly quirksOf: (site: Site) => Quirks,
   ) {}
 
-  pool(site: Site): Pool {
-    const known = this.pools.get(this.keyOfSite.get(site) ?? 'none');
+  route(routing: Routing): void {
+    this.routing = routing;
+    this.keyOfSite = new WeakMap();
+  }
+
+  /** The site with the engine's proxy, unless it has its own say. */
+  routed(site: Site): Site {
+    const { proxy, direct = [] } = this.routing;
+    const isDirect = direct.some((mask) => globMatcher(mask, true)((site.jump ?? site).host));
+    return !proxy || site.proxy !== undefined || isDirect ? site : { ...site, proxy };
+  }
+
+  pool(given: Site): Pool {
+    const known = this.pools.get(this.keyOfSite.get(given) ?? 'none');
     if (known) return known;
+    const site = this.routed(given);
     // A connection is only shared by sites that would have opened the very same one.
-    const settings = CONNECTION_SETTINGS.map((name) => site[name]);
-    const key = site.scheme === 'local' ? '' : JSON.stringify([origin(site), settings]);
+    const settings = Object.entries(site).filter(
+      ([name, value]) => value !== undefined && !BESIDE_THE_CONNECTION.has(name),
+    );
+    const key = site.scheme === 'local' ? '' : JSON.stringify(settings.sort(([a], [b]) => (a < b ? -1 : 1)));
     const pool =
       this.pools.get(key) ?? new Pool(site, this.quirksOf(site), this.trust, () => this.dispatchSoon());
     if (!this.pools.has(key)) this.numbers.set(pool, ++this.clock);
     this.pools.set(key, pool);
-    this.keyOfSite.set(site, key);
+    this.keyOfSite.set(given, key);
     pool.serve(site);
     return pool;
   }

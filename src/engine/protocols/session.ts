@@ -48,6 +48,8 @@ export interface WriteRequest {
   readonly onStored?: (bytes: number) => void;
 }
 
+export type Attributes = Pick<WriteRequest, 'modified' | 'mode'>;
+
 /** A chunk is only valid until the next one is asked for, so that buffers can be used again. */
 export type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>;
 
@@ -82,6 +84,24 @@ export interface Session {
   chmod?(path: string, mode: number, caller: Caller): Promise<void>;
   /** Sends the user's own commands from a folder, up to the first that is refused. The connection is of no use afterwards. */
   quote?(folder: string, commands: readonly string[], caller: Caller): Promise<void>;
+  /** Joins uploaded parts into a new file, and resolves with its size. Only where that is wanted and offered. */
+  readonly join?: (
+    path: string,
+    parts: readonly string[],
+    request: Attributes,
+    caller: Caller,
+  ) => Promise<number | undefined>;
+  /** Has another server send a file straight here. Resolves with undefined if the two cannot do that. */
+  takeFrom?(
+    source: { session: Readable; path: string; size?: number },
+    path: string,
+    request: Attributes,
+    caller: Caller,
+  ): Promise<{ size?: number } | undefined>;
+  /** What the server says that it can do, for people. */
+  readonly extras?: readonly string[];
+  /** The server's time, if it tells. */
+  clock?(caller: Caller): Promise<number | undefined>;
   readLink?(path: string, caller: Caller): Promise<string>;
   makeLink?(path: string, pointsTo: string, caller: Caller): Promise<void>;
   /** Makes the renames in a folder survive a power cut. */
@@ -107,6 +127,9 @@ export type Quirk =
   | 'no-mlsd'
   | 'no-size'
   | 'no-list-all'
+  | 'no-mode-z'
+  | 'no-fxp'
+  | 'no-propfind'
   | 'no-fixed-content';
 
 export interface Quirks {
@@ -120,10 +143,11 @@ export interface Surroundings {
   /** Settles when credentials may be sent, so that parallel connections try a wrong password only once. */
   readonly mayLogIn: () => Promise<void>;
   readonly loggedIn: () => void;
+  /** Hears how far a connection has come, for `towline site test`. */
+  readonly reached?: (stage: 'connect' | 'encryption', detail: string) => void;
 }
 
 export interface Abilities {
-  readonly write: boolean;
   readonly readOffset: boolean;
   readonly writeOffset: boolean;
   /** Several ranges of one file can be under way at once, and a write says what is stored. */

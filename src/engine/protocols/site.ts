@@ -1,3 +1,4 @@
+import type { Failure } from '../../errors/error.js';
 import type { RetryPolicy } from '../../time/retry.js';
 
 export const DEFAULT_PORTS = { ftp: 21, ftpes: 21, ftps: 990, sftp: 22, http: 80, https: 443 } as const;
@@ -12,6 +13,58 @@ export interface BandwidthWindow {
   /** 0 is Sunday. */
   readonly days?: readonly number[];
   readonly timezone?: string;
+}
+
+export interface Endpoint {
+  readonly host: string;
+  readonly port: number;
+}
+
+export interface Credentials {
+  readonly user?: string;
+  readonly password?: string;
+}
+
+export const PROXY_PORTS = { socks4: 1080, socks4a: 1080, socks5: 1080, http: 8080 } as const;
+
+export interface ProxyServer extends Endpoint, Credentials {
+  readonly kind: keyof typeof PROXY_PORTS;
+}
+
+export const LISTING_STYLES = ['unix', 'dos', 'vms', 'ibmi', 'zos', 'netware', 'eplf'] as const;
+export const FTP_SWITCHES = ['feat', 'mlsd', 'mdtm', 'size', 'epsv'] as const;
+export const TLS_VERSIONS = ['1.0', '1.1', '1.2', '1.3'] as const;
+
+export interface ActiveMode {
+  readonly ports?: readonly [first: number, last: number];
+  /** What the server is told, if that is not the address from which we reach it. */
+  readonly address?: string;
+  /** True searches for the router; text is the address of its description. */
+  readonly upnp?: boolean | string;
+  /** Whether a data connection may come from another address than the server's. */
+  readonly anyPeer?: boolean;
+}
+
+export interface FtpSettings {
+  readonly active?: ActiveMode;
+  /** An FTP proxy, which is what we connect to. */
+  readonly gateway?: Endpoint;
+  /** For the proxy, or for the first of two logins. */
+  readonly firstLogin?: Credentials;
+  /** Commands with the placeholders of `ftp/login.ts`. */
+  readonly loginScript?: readonly string[];
+  readonly account?: string;
+  readonly otp?: boolean;
+  readonly afterLogin?: readonly string[];
+  readonly authSsl?: boolean;
+  readonly clearData?: boolean;
+  readonly clearControl?: boolean;
+  readonly charset?: string;
+  readonly listing?: (typeof LISTING_STYLES)[number];
+  readonly listOptions?: string;
+  readonly disabled?: readonly (typeof FTP_SWITCHES)[number][];
+  readonly comb?: boolean;
+  readonly fxp?: boolean;
 }
 
 /** A server and the way to use it, or the local disk. */
@@ -40,6 +93,23 @@ export interface Site {
   readonly knownHosts?: string;
   readonly ca?: string;
   readonly cert?: string;
+  readonly clientCert?: string;
+  readonly clientKey?: string;
+  readonly tlsMin?: (typeof TLS_VERSIONS)[number];
+  readonly tlsMax?: (typeof TLS_VERSIONS)[number];
+  /** Null for none, even if the engine has one. */
+  readonly proxy?: ProxyServer | null;
+  /** The SSH server through which it is reached. */
+  readonly jump?: Site;
+  readonly ciphers?: readonly string[];
+  readonly oldAlgorithms?: boolean;
+  /** On the wire: all files, or those with these endings. */
+  readonly compress?: boolean | readonly string[];
+  readonly ftp?: FtpSettings;
+  /** Its index pages hide no file. */
+  readonly trustIndex?: boolean;
+  /** Why a managed site cannot be used. */
+  readonly fault?: Failure;
   readonly connections: number;
   readonly bandwidth?: readonly BandwidthWindow[];
   readonly timeout: number;

@@ -1,7 +1,6 @@
 import { X509Certificate } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
-import { isIP } from 'node:net';
-import type { ConnectionOptions, TLSSocket } from 'node:tls';
+import type { TLSSocket } from 'node:tls';
 import { messageOf, TowlineError } from '../../errors/error.js';
 import { fromSystem } from '../../errors/system.js';
 import { decodeText } from '../../text/decode.js';
@@ -53,7 +52,7 @@ export async function readCredentialFile(path: string, what: string): Promise<st
   }
 }
 
-async function readCertificates(path: string): Promise<{ pem: string; first: X509Certificate }> {
+export async function readCertificates(path: string): Promise<{ pem: string; first: X509Certificate }> {
   const text = await readCredentialFile(path, 'certificate');
   try {
     const isPem = text.includes('-----BEGIN');
@@ -70,16 +69,6 @@ async function readCertificates(path: string): Promise<{ pem: string; first: X50
 export function certificateFingerprint(text: string): string | undefined {
   const hex = text.replace(/^sha-?256[:=]/i, '').replace(/[:\s]/g, '');
   return /^[\da-f]{64}$/i.test(hex) ? hex.toUpperCase().replace(/..(?!$)/g, '$&:') : undefined;
-}
-
-/** The handshake accepts anything, so that we can show the fingerprint: `checkCertificate` must follow it. */
-export async function tlsOptions(site: Site): Promise<ConnectionOptions> {
-  return {
-    host: site.host,
-    servername: isIP(site.host) ? undefined : site.host,
-    ca: site.ca === undefined ? undefined : (await readCertificates(site.ca)).pem,
-    rejectUnauthorized: false,
-  };
 }
 
 /** Resolves with the fingerprint of a trusted certificate. Nothing may be sent before it has. */

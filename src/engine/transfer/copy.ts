@@ -10,7 +10,7 @@ import type { Caller, Load, Readable, Session, WriteRequest } from '../protocols
 import type { Transfer } from '../queue.js';
 import { sameContent } from './digest.js';
 import { withLineEnds } from './line-ends.js';
-import type { PartialFile, PartialJournal } from './partials.js';
+import { partPaths, removeIfThere, type PartialFile, type PartialJournal } from './partials.js';
 import { merged, missingPieces, totalLength, unbrokenLength, type Range } from './ranges.js';
 import { isSameVersion, type TransferRequest } from './request.js';
 import { Spool } from './spool.js';
@@ -61,11 +61,12 @@ export class Copy {
     const { source, target } = request;
     const split = this.splitWidth();
     if (split > 1) await this.sendPieces(entry.size ?? 0, split);
+    if (split === 1 && (await this.sendInParts(finish))) return;
     const load = split > 1 ? 'small' : loadFor(entry.size ?? Infinity);
     const complete = async (from: Readable, to: Session): Promise<void> => {
       await noted;
       if (split > 1) await this.closePieces(from, to);
-      else await this.sendWhole(from, to);
+      else if (!(await this.sendDirectly(from, to))) await this.sendWhole(from, to);
       if (request.verify === 'hash') await this.compareContent(from, to);
       await finish(to);
     };
@@ -78,6 +79,70 @@ export class Copy {
         await access.use(target.site, load, (to) => complete(spool, to));
       });
     }
+  }
+
+  private async sendDirectly(from: Readable, to: Session): Promise<boolean> {
+    const { request, entry, partial, transfer, onSent } = this.job;
+    if (request.text || this.done.length > 0) return false;
+    const sent = await to.takeFrom?.(
+      { session: from, path: request.source.path, size: entry.size },
+      partial.path,
+      this.attributes(),
+      this.access.caller,
+    );
+    if (!sent) return false;
+    const size = entry.size ?? sent.size ?? 0;
+    await this.checkSource(from, size);
+    this.checkSize(sent.size, [size]);
+    transfer.advance(size);
+    onSent(size);
+    return true;
+  }
+
+  /** For a server that cannot be written to at several places, but can join files. */
+  private async sendInParts(finish: (to: Session) => Promise<void>): Promise<boolean> {
+    const { access } = this;
+    const {
+      request,
+      entry: { size = 0 },
+      partial,
+      noted,
+      journal,
+    } = this.job;
+    const { source, target } = request;
+    const width = access.width(target.site);
+    const suits =
+      target.site.ftp?.comb &&
+      isLocal(source) &&
+      partial.resumable &&
+      this.done.length === 0 &&
+      size >= SPLIT_FROM &&
+      width > 1 &&
+      !partial.path.includes('"');
+    if (!suits || !(await access.use(target.site, 'query', (to) => Promise.resolve(to.join !== undefined))))
+      return false;
+    // A part's name does not tell whether it is whole, so such an upload starts again after a cut.
+    Object.assign(partial, { parts: width, resumable: false });
+    await noted.then(() => journal.save(partial));
+    const [parts, length] = [partPaths(partial), Math.ceil(size / width)];
+    this.begin([]);
+    await inParallel(parts.entries(), width, ([index, path]) =>
+      access.pair(source.site, target.site, 'bulk', async (from, to) => {
+        const [start, end] = [index * length, Math.min((index + 1) * length, size)];
+        this.checkSize(
+          await to.write(path, this.read(from, start, end, access.caller), { offset: 0 }, access.caller),
+          [end - start],
+        );
+      }),
+    );
+    await access.pair(source.site, target.site, 'bulk', async (from, to) => {
+      await this.checkSource(from, size);
+      this.checkSize(await to.join?.(partial.path, parts, this.attributes(), access.caller), [size]);
+      for (const path of parts) await removeIfThere(to, path, access.caller);
+      if (request.verify === 'hash') await this.compareContent(from, to);
+      await finish(to);
+    });
+    return true;
   }
 
   private async fetch(from: Session, spool: Spool): Promise<void> {

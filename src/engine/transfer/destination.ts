@@ -125,8 +125,7 @@ export async function refuseSelfCopy(
   const sameName = foldCase(baseName(source.path)) === foldCase(baseName(place.path));
   let same = placeKey(source) === placeKey(place);
   if (!same && isLocal(source) && isLocal(place)) same = (await realPath(source)) === (await realPath(place));
-  else if (!same && sameName && access.abilities(source.site).write)
-    same = await shareFolder(access, source, place);
+  else if (!same && sameName && !source.site.link) same = await shareFolder(access, source, place);
   if (same)
     throw new TowlineError(
       'name-collision',

@@ -22,6 +22,8 @@ export interface PartialFile {
   done?: Range[];
   /** It is whole and checked, and its rename may have happened. */
   verified?: boolean;
+  /** In how many files beside it it is uploaded, to be joined by the server. */
+  readonly parts?: number;
 }
 
 export interface PartialJournal {
@@ -45,6 +47,13 @@ export function newPartialId(): string {
 export function partialPath(target: string, id: string): string {
   const start = startOfName(baseName(target), 160);
   return joinPath(parentPath(target), `.${start}.${id}${PARTIAL_SUFFIX}`);
+}
+
+export function partPaths({ path, parts = 0 }: PartialFile): string[] {
+  return Array.from(
+    { length: parts },
+    (_, index) => `${path.slice(0, -PARTIAL_SUFFIX.length)}-${index + 1}${PARTIAL_SUFFIX}`,
+  );
 }
 
 export function asidePath({ path }: PartialFile): string {
@@ -73,5 +82,5 @@ export async function settleAside(session: Session, partial: PartialFile, caller
 
 export async function discardPartial(session: Session, partial: PartialFile, caller: Caller): Promise<void> {
   await settleAside(session, partial, caller);
-  await removeIfThere(session, partial.path, caller);
+  for (const path of [partial.path, ...partPaths(partial)]) await removeIfThere(session, path, caller);
 }

@@ -14,6 +14,7 @@ import { addRules } from './rules.js';
 import { addRunActions } from './run-actions.js';
 import { addRuns } from './runs.js';
 import type { Api } from './shapes.js';
+import { addSites } from './sites.js';
 import { addSubscriptions } from './subscriptions.js';
 import { addTransfers } from './transfers.js';
 
@@ -51,6 +52,7 @@ export function addApi(api: Api, service: Service, door: FrontDoor, key: string)
   addRules(api, service, desk);
   addRuleFile(api, service, new RuleEditor(service, key));
   addTransfers(api, service);
+  addSites(api, service);
   addSubscriptions(api, new SubscriptionDesk(service));
   addPodcasts(api, service, door);
 }

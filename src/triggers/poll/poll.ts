@@ -1,7 +1,6 @@
 import { describePlace, inside, pathWithin, placeKey } from '../../engine/place.js';
 import { classified, TowlineError } from '../../errors/error.js';
 import { converted, keyed, timerDuration } from '../../rules/fields.js';
-import { mistake } from '../../rules/mistake.js';
 import { formatDuration } from '../../text/format.js';
 import { Alarm } from '../../time/alarm.js';
 import { conclude } from '../inbox/conclusion.js';
@@ -104,10 +103,7 @@ export const poll: Trigger<PollOptions> = {
   brings: 'any',
 
   schema: (setting) => {
-    const path = converted(setting.location('fixed'), (location) => {
-      if (!location.site.scheme.startsWith('http')) return location;
-      throw mistake('HTTP has no folders to poll', 'Fetch the file on a `schedule`, with `download`.');
-    });
+    const path = setting.location('fixed-target');
     const keys = keyed({
       path: path.describe('The folder.'),
       every: timerDuration(100).prefault('1m').describe('How often to read it.'),

@@ -1,48 +1,33 @@
+import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
-import { Client, FTPError } from 'basic-ftp';
-import { hasCode, messageOf, TowlineError } from '../../../errors/error.js';
-import { fromSystem, systemCode } from '../../../errors/system.js';
+import { classified, hasCode, messageOf, TowlineError } from '../../../errors/error.js';
 import { formatDuration } from '../../../text/format.js';
 import { onAbort } from '../../../time/abort.js';
-import type { Caller, Session, Surroundings } from '../session.js';
+import { describeRoute, dial } from '../network/dial.js';
+import { describeTls, encrypt, explainTls, tlsOptions } from '../network/tls.js';
+import type { Caller, Quirks, Session, Surroundings } from '../session.js';
 import { describeSite, type Site } from '../site.js';
-import { checkCertificate, tlsOptions } from '../trust.js';
+import { checkCertificate } from '../trust.js';
 import { ControlContext } from './context.js';
 import { Control } from './control.js';
 import { DataChannel } from './data.js';
-import { featuresIn, folderIn, isPositive, quoteReply, refusal, type Reply } from './replies.js';
+import { dialectOf } from './dialect.js';
+import { explainRefusal, logIn, type Stage } from './login.js';
+import { RemovableLayer } from './removable-tls.js';
+import {
+  featuresIn,
+  folderIn,
+  isPositive,
+  quoteReply,
+  refusal,
+  shownCommand,
+  type Reply,
+} from './replies.js';
 import { FtpSession } from './session.js';
 
-type Stage = 'greeting' | 'tls' | 'login';
-
-function explainRefusal(reply: Reply, site: Site, stage: Stage): TowlineError {
-  const [who, said] = [describeSite(site), `The server said ${quoteReply(reply)}`];
-  if (/too many|maximum (number|of)|connection limit|already connected/i.test(reply.message)) {
-    return new TowlineError('too-many-connections', `${who} takes no more connections. ${said}`);
-  }
-  if (stage === 'tls') {
-    return new TowlineError('handshake-failed', `${who} does not offer TLS. ${said}`, {
-      cure: "Ask the server's administrator to turn TLS on. ftp:// would work, but sends everything unencrypted.",
-    });
-  }
-  if (site.scheme === 'ftp' && /\b(TLS|SSL)\b|encryption|cleartext/i.test(reply.message)) {
-    return new TowlineError('login-refused', `${who} demands encryption. ${said}`, {
-      cure: "Change the site's url from ftp:// to ftpes://.",
-    });
-  }
-  if (stage === 'login' && (reply.code >= 500 || reply.code < 400 || reply.code === 430)) {
-    return new TowlineError('login-refused', `${who} refused the login. ${said}`, {
-      cure: site.user ? "Check the site's user and password." : 'Give the site a user and a password.',
-    });
-  }
-  return new TowlineError('unreachable', `${who} is not taking connections. ${said}`, {
-    cure: "Try again later, or ask the server's administrator.",
-  });
-}
-
-function explain(error: unknown, site: Site, stage: Stage, greeting: string | undefined): TowlineError {
+function explain(error: unknown, site: Site, greeting: string | undefined): TowlineError {
   if (error instanceof TowlineError) return error;
-  if (error instanceof FTPError) return explainRefusal(error, site, stage);
+
   const doing = `connect to ${describeSite(site)}`;
   if (greeting !== undefined && !/^\d{3}/.test(greeting)) {
     return new TowlineError(
@@ -59,52 +44,123 @@ function explain(error: unknown, site: Site, stage: Stage, greeting: string | un
       },
     );
   }
-  return fromSystem(
-    error,
-    doing,
-    systemCode(error)?.startsWith('ERR_SSL') ? 'handshake-failed' : 'unreachable',
-  );
+  return explainTls(error, site);
 }
 
-/** Resolves with the fingerprint of the server's certificate, if the connection is encrypted. */
-async function logIn(context: ControlContext, site: Site, around: Surroundings): Promise<string | undefined> {
-  const client = Object.assign(new Client(), { ftp: context });
-  let stage: Stage = 'greeting';
-  try {
-    if (site.scheme === 'ftps') await client.connectImplicitTLS(site.host, site.port, await tlsOptions(site));
-    else await client.connect(site.host, site.port);
-    stage = 'tls';
-    if (site.scheme === 'ftpes') await secure(client, site);
-    const certificate = context.hasTLS
-      ? await checkCertificate(context.socket as TLSSocket, site, around.trust)
-      : undefined;
+/** Takes a control connection from nothing to logged in. */
+class Opening {
+  /** Of the server's certificate, if the connection is or was encrypted. */
+  certificate: string | undefined;
+  socket: Socket | undefined;
+  private layer: RemovableLayer | undefined;
+  /** What is at the other end of the connection: with an FTP proxy, that. */
+  private readonly peer: Site;
+
+  constructor(
+    private readonly context: ControlContext,
+    private readonly site: Site,
+    private readonly around: Surroundings,
+    private readonly caller: Caller,
+  ) {
+    this.peer = site.ftp?.gateway ? { ...site, ...site.ftp.gateway, name: undefined, user: undefined } : site;
+  }
+
+  async run(): Promise<Socket> {
+    const { context, site, around, peer } = this;
+    const { authSsl, afterLogin = [], clearControl } = site.ftp ?? {};
+    const socket = (this.socket = await dial(site, peer, `connect to ${describeSite(peer)}`, {
+      signal: this.caller.signal,
+    }));
+    around.reached?.('connect', describeRoute(site, socket));
+    if (site.scheme === 'ftps') await this.secure(socket);
+    else context.changeTo(socket);
+    await this.demand(undefined, 'greeting');
+    if (site.scheme === 'ftpes') {
+      await this.demand(authSsl ? 'AUTH SSL' : 'AUTH TLS', 'tls');
+      context.letGo();
+      await this.secure(socket);
+    }
     await around.mayLogIn();
-    stage = 'login';
-    await client.login(site.user ?? 'anonymous', site.password ?? (site.user ? '' : 'towline@'));
+    await logIn(site, (command, shown) => this.ask(command, shown));
     around.loggedIn();
-    return certificate;
-  } catch (error) {
-    throw explain(error, site, stage, context.greeting);
+    for (const command of afterLogin) {
+      const reply = await this.ask(command);
+      if (!isPositive(reply))
+        throw new TowlineError(
+          'login-refused',
+          `${describeSite(site)} refused "${shownCommand(command)}" with ${quoteReply(reply)}`,
+          { cure: "Check the site's `after_login`." },
+        );
+    }
+    if (clearControl) await this.clearControl(socket);
+    return socket;
+  }
+
+  private async ask(
+    command: string | undefined,
+    shown = command && shownCommand(command),
+    onReply?: (reply: Reply) => void,
+  ): Promise<Reply> {
+    if (shown) this.caller.trace(`> ${shown}`);
+    const reply = await this.context.ask(command, onReply);
+    this.caller.trace(`< ${reply.message}`);
+    return reply;
+  }
+
+  private async demand(command: string | undefined, stage: Stage): Promise<void> {
+    const reply = await this.ask(command);
+    if (!isPositive(reply)) throw explainRefusal(reply, this.peer, stage);
+  }
+
+  private async secure(plain: Socket): Promise<void> {
+    const { context, peer, around } = this;
+    const options = await tlsOptions(peer);
+    this.layer = peer.ftp?.clearControl ? new RemovableLayer(plain) : undefined;
+    const { socket, ready } = encrypt(this.layer ?? plain, options, peer);
+    socket.on('session', (ticket: Buffer) => (context.tlsSessionStore = ticket));
+    await ready;
+    this.certificate = await checkCertificate(socket, peer, around.trust);
+    around.reached?.('encryption', describeTls(socket, this.certificate));
+    if (socket.destroyed) throw socket.errored ?? new Error('the server closed the connection');
+    context.tlsOptions = options;
+    context.changeTo(socket);
+  }
+
+  /** How data is protected can only be settled while this connection is. */
+  private async clearControl(plain: Socket): Promise<void> {
+    const { context, site } = this;
+    for (const command of [...protection(site), 'CCC']) {
+      const reply = await this.ask(
+        command,
+        command,
+        (answer) => command === 'CCC' && isPositive(answer) && context.letGo(),
+      );
+      if (!isPositive(reply))
+        throw new TowlineError(
+          'handshake-failed',
+          `${describeSite(site)} refused ${command} with ${quoteReply(reply)}`,
+          { cure: 'Take `clear_control` off the site.' },
+        );
+    }
+    await this.layer?.remove(context.socket as TLSSocket);
+    context.changeTo(plain);
   }
 }
 
-/** basic-ftp has no timeout for the handshake, and does not notice a connection that closes during it. */
-async function secure(client: Client, site: Site): Promise<void> {
-  const options = await tlsOptions(site);
-  const { socket } = client.ftp;
-  let timer: NodeJS.Timeout | undefined;
-  const stalled = new Promise<never>((_, reject) => {
-    timer = setTimeout(() => reject(new Error('Timeout')), site.timeout).unref();
-    socket.once('close', () => setImmediate(reject, new Error('the server closed the connection')));
-  });
-  await Promise.race([client.useTLS(options), stalled]).finally(() => clearTimeout(timer));
-}
+const protection = (site: Site): string[] => ['PBSZ 0', site.ftp?.clearData ? 'PROT C' : 'PROT P'];
 
 /** These first commands are harmless, so they also test whether the server takes several at once. */
 async function setUp(control: Control, encrypted: boolean, caller: Caller): Promise<[Reply, Reply]> {
   const started = performance.now();
-  const protect = encrypted ? ['PBSZ 0', 'PROT P'] : [];
-  const commands = ['TYPE I', 'PWD', 'FEAT', 'OPTS UTF8 ON', ...protect] as const;
+  const protect = encrypted ? protection(control.site) : [];
+  const { charset, clearData } = control.site.ftp ?? {};
+  const commands = [
+    'TYPE I',
+    'PWD',
+    'FEAT',
+    `OPTS UTF8 ${charset === undefined ? 'ON' : 'OFF'}`,
+    ...protect,
+  ] as const;
   const probing = control.pipelining;
   let timer: NodeJS.Timeout | undefined;
   const trace = (line: string): void => {
@@ -127,33 +183,64 @@ async function setUp(control: Control, encrypted: boolean, caller: Caller): Prom
     clearTimeout(timer);
   }
   const [type, folder, features] = replies;
-  const protection = replies.at(-1) ?? type;
-  const refused = !isPositive(type) || (encrypted && !isPositive(protection));
+  const level = replies.at(-1) ?? type;
+  const refused = !isPositive(type) || (encrypted && !isPositive(level));
   if (probing && (refused || folder.code === 503))
     throw control.abandonPipelining('refused commands sent together');
   if (!isPositive(type)) throw refusal(type, 'switch to binary transfers');
   if (refused) {
-    const message = `${describeSite(control.site)} will not encrypt the files themselves: ${quoteReply(protection)}`;
+    const message = `${describeSite(control.site)} will not ${clearData ? 'send files unencrypted' : 'encrypt the files themselves'}: ${quoteReply(level)}`;
     throw new TowlineError('handshake-failed', message, {
-      cure: "Ask the server's administrator to allow encrypted data connections (PROT P).",
+      cure: clearData
+        ? 'Take `clear_data` off the site.'
+        : "Ask the server's administrator to allow encrypted data connections (PROT P). `clear_data: true` does without.",
     });
   }
   return [folder, features];
 }
 
+/** What the site turns off counts as a quirk, but is not remembered as the server's. */
+function withSwitches(quirks: Quirks, { ftp }: Site): Quirks {
+  const off = new Set<string>(ftp?.disabled?.map((name) => `no-${name}`));
+  return {
+    has: (quirk) => off.has(quirk) || quirks.has(quirk),
+    add: (quirk) => void (off.has(quirk) || quirks.add(quirk)),
+  };
+}
+
 export async function connectFtp(site: Site, around: Surroundings, caller: Caller): Promise<Session> {
-  const context = new ControlContext(site.timeout);
-  context.onLog = (line) => caller.trace(line.trimEnd());
-  const forget = onAbort(caller.signal, (reason) => context.closeWithError(reason));
+  if (site.ftp?.active && site.proxy)
+    throw new TowlineError('unsupported', `${describeSite(site)} cannot connect back through a proxy`, {
+      cure: 'Set `mode: passive`, or `proxy: none`.',
+    });
+  const context = new ControlContext(site.timeout, site.ftp?.charset);
+  const opening = new Opening(context, site, around, caller);
+  const close = (reason: Error): void => {
+    context.closeWithError(reason);
+    opening.socket?.destroy();
+  };
+  const forget = onAbort(caller.signal, close);
   try {
     caller.signal.throwIfAborted();
-    const certificate = await logIn(context, site, around);
-    const control = new Control(context, site, around.quirks);
-    const [folder, features] = await setUp(control, certificate !== undefined, caller);
-    const data = new DataChannel(control, certificate);
-    return new FtpSession(control, data, folderIn(folder) ?? '/', featuresIn(features));
+    const socket = await opening
+      .run()
+      .catch((error: unknown) => Promise.reject(explain(error, site, context.greeting)));
+    const { certificate } = opening;
+    const control = new Control(context, site, withSwitches(around.quirks, site));
+    const [folder, features] = await setUp(
+      control,
+      certificate !== undefined && !site.ftp?.clearControl,
+      caller,
+    );
+    const data = new DataChannel(control, socket, site.ftp?.clearData ? undefined : certificate);
+    return new FtpSession(
+      control,
+      data,
+      await dialectOf(control, folderIn(folder) ?? '/', caller),
+      featuresIn(features),
+    );
   } catch (error) {
-    context.close();
+    close(classified(error));
     throw error;
   } finally {
     forget();

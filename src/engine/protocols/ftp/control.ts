@@ -53,7 +53,7 @@ export class Control {
     readonly quirks: Quirks,
   ) {
     this.watchdog = new Watchdog(site.timeout, () => this.timeOut());
-    context.onLog = undefined;
+
     context.listener = (reply) => this.receive(reply);
     context.socket.setNoDelay(true);
     // Keeps routers from forgetting this connection while a long transfer leaves it silent.
@@ -100,6 +100,9 @@ export class Control {
 
   /** Writes one command now. Only for the holder of the reservation. */
   issue(command: string, caller: Pick<Caller, 'trace'>, onPreliminary?: () => void): Promise<Reply> {
+    const { disabled } = this.site.ftp ?? {};
+    if (disabled?.some((name) => command.startsWith(name.toUpperCase())))
+      return Promise.resolve({ code: 502, message: '502 The site turns this command off' });
     const reply = new Promise<Reply>((resolve, reject) => {
       if (this.failure) throw this.failure;
       if (/[\r\n\0]/.test(command))

@@ -19,11 +19,15 @@ export interface DataCommand {
   readonly folder?: string;
   readonly offset?: number;
   readonly text?: boolean;
+  /** In MODE Z. */
+  readonly deflated?: boolean;
 }
 
 export type Adopt = (socket: Socket) => void;
 
 interface Dialler {
+  /** The server connects to us, and only once it has the command. */
+  readonly isIncoming: boolean;
   dial(adopt: Adopt): Promise<Socket>;
   encrypt(plain: Socket, adopt: Adopt): Promise<Socket>;
 }
@@ -64,7 +68,7 @@ export class DataTransfer {
     this.connected = awaitedLater(this.watched(dialled.then((plain) => dialler.encrypt(plain, adopt))));
     let start!: () => void;
     this.started = new Promise((resolve) => (start = resolve));
-    this.closing = awaitedLater(this.command(dialled, start));
+    this.closing = awaitedLater(this.command(dialler.isIncoming ? undefined : dialled, start));
     this.closing.catch((error: unknown) => this.break(error as Error));
     this.forget = [
       control.onFailure((error) => this.break(error)),
@@ -115,13 +119,13 @@ export class DataTransfer {
     this.onBroken?.(this.broken);
   }
 
-  private async command(dialled: Promise<Socket>, start: () => void): Promise<Reply> {
+  private async command(dialled: Promise<Socket> | undefined, start: () => void): Promise<Reply> {
     const { control, request, caller } = this;
     const entering =
       request.folder === undefined ? undefined : control.issue(`CWD ${request.folder}`, caller);
     const early = control.pipelining;
     // Servers begin the TLS of a data connection only once they have the command.
-    if (!early) await Promise.all([Promise.race([dialled, this.connected]), entering]);
+    if (!early) await Promise.all([dialled && Promise.race([dialled, this.connected]), entering]);
     const reply = await control.issue(request.command, caller, () => {
       this.accepted = true;
       start();
@@ -131,6 +135,10 @@ export class DataTransfer {
     const entered = await entering;
     if (entered && !isPositive(entered)) throw refusal(entered, request.doing, request.path);
     if (isPositive(reply)) return reply;
+    if (!dialled && reply.code === 425)
+      throw new TowlineError('data-connection', refusal(reply, request.doing).message, {
+        cure: 'In active mode the server must reach this machine: open `active.ports`, and set `active.address` or `active.upnp`.',
+      });
     if (early && !this.accepted && reply.code === 425) {
       throw control.abandonPipelining('wants the data connection before the command');
     }

@@ -1,12 +1,13 @@
 import { once } from 'node:events';
-import { connect, type Socket } from 'node:net';
+import { type Socket } from 'node:net';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { connect as connectTls, createSecureContext, type SecureContext } from 'node:tls';
-import { TowlineError } from '../../../errors/error.js';
-import { fromSystem } from '../../../errors/system.js';
+import { connect as connectTls } from 'node:tls';
+import { messageOf, TowlineError } from '../../../errors/error.js';
 import { Turns } from '../../../time/turns.js';
+import { dial, GIVEN_UP } from '../network/dial.js';
 import type { Caller, Chunks } from '../session.js';
 import { describeSite, hostAndPort } from '../site.js';
+import { ActivePorts, type OpenPort } from './active.js';
 import type { Control } from './control.js';
 import { DataTransfer, type Adopt, type DataCommand } from './data-transfer.js';
 import { isPositive, portIn, quoteReply, refusal, type Reply } from './replies.js';
@@ -19,18 +20,24 @@ const HEAD_START_MS = 1;
 /** Opens the data connections of one control connection, one at a time. */
 export class DataChannel {
   private readonly turns = new Turns();
-  private readonly host: string;
-  private secureContext: SecureContext | undefined;
+  /** Where data connections go. Behind a proxy we never learn its address. */
+  readonly host: string;
+  private readonly active: ActivePorts | undefined;
   /** Where a refused upload may have left bytes, which a server that keeps listening would take for the next. */
   private taintedPort: number | undefined;
   private earlyPort: Promise<Reply> | undefined;
 
   constructor(
     private readonly control: Control,
-    /** The fingerprint of the control connection's certificate, if it is encrypted. */
-    private readonly certificate: string | undefined,
+    socket: Socket,
+    /** The fingerprint of the control connection's certificate, if data is encrypted. */
+    readonly certificate: string | undefined,
   ) {
-    this.host = control.context.socket.remoteAddress ?? control.site.host;
+    const { proxy, ftp, host } = control.site;
+    this.host = (proxy ? undefined : socket.remoteAddress) ?? ftp?.gateway?.host ?? host;
+    this.active =
+      ftp?.active &&
+      new ActivePorts(control, ftp.active, { local: socket.localAddress ?? '', server: this.host });
   }
 
   /** Yields what the server sends, and returns its closing reply. */
@@ -84,6 +91,7 @@ export class DataChannel {
   private askEarly(transfer: DataTransfer, caller: Caller): void {
     const { control } = this;
     if (
+      this.active ||
       !control.pipelining ||
       control.quirks.has('no-early-port') ||
       !this.turns.contended ||
@@ -106,15 +114,19 @@ export class DataChannel {
     if (port !== undefined) return port;
     const message = `${describeSite(control.site)} refuses passive mode: ${quoteReply(reply)}`;
     throw new TowlineError(reply.code < 500 ? 'data-connection' : 'unsupported', message, {
-      cure: "Ask the server's administrator to allow passive mode.",
+      cure: 'Set `mode: active` on the site.',
     });
   }
 
   private async begin(request: DataCommand, caller: Caller): Promise<DataTransfer> {
     const { control } = this;
     const releases = [await this.turns.take()];
+    let own: OpenPort | undefined;
     const release = async (): Promise<void> => {
       if (request.text && releases.length > 1) await control.issue('TYPE I', caller).catch(() => undefined);
+      if (request.deflated && releases.length > 1)
+        await control.issue('MODE S', caller).catch(() => undefined);
+      await own?.close();
       for (const end of releases.reverse()) end();
     };
     try {
@@ -122,8 +134,9 @@ export class DataChannel {
       this.earlyPort = undefined;
       caller.signal.throwIfAborted();
       const early = asked && portIn(await asked);
-      const port = early ?? (await this.passivePort(caller));
-      if (port === this.taintedPort) {
+      own = await this.active?.open(caller);
+      const port = own?.port ?? early ?? (await this.passivePort(caller));
+      if (!own && port === this.taintedPort) {
         const error = new TowlineError(
           'fallback',
           'The server reuses the port of a refused upload; reconnecting',
@@ -138,7 +151,8 @@ export class DataChannel {
       releases.push(await control.reserve());
       await this.prepare(request, caller);
       return new DataTransfer(control, request, caller, port, release, {
-        dial: (adopt) => this.dial(port, adopt),
+        isIncoming: own !== undefined,
+        dial: (adopt) => own?.connection.then((socket) => (adopt(socket), socket)) ?? this.dial(port, adopt),
         encrypt: (plain, adopt) => this.encrypt(plain, adopt),
       });
     } catch (error) {
@@ -153,6 +167,10 @@ export class DataChannel {
       const reply = await control.issue('TYPE A', caller);
       if (!isPositive(reply)) throw refusal(reply, `${request.doing} as text`);
     }
+    if (request.deflated && !isPositive(await control.issue('MODE Z', caller))) {
+      control.quirks.add('no-mode-z');
+      throw new TowlineError('fallback', `${describeSite(control.site)} refuses MODE Z; going on without`);
+    }
     if (request.offset && !isPositive(await control.issue(`REST ${request.offset}`, caller))) {
       control.quirks.add('no-read-offset');
       control.quirks.add('no-write-offset');
@@ -161,34 +179,27 @@ export class DataChannel {
   }
 
   private async dial(port: number, adopt: Adopt): Promise<Socket> {
-    const { quirks } = this.control;
-    const plain = connect({ host: this.host, port, noDelay: true });
-    adopt(plain);
+    const { quirks, site } = this.control;
+    const target = { host: this.host, port };
     try {
-      await once(plain, 'connect');
+      return await dial(site, target, `open a data connection to ${hostAndPort(target)}`, { adopt });
     } catch (error) {
-      if (error instanceof TowlineError) throw error;
-      const { message } = fromSystem(
-        error,
-        `open a data connection to ${hostAndPort({ host: this.host, port })}`,
-      );
       // Some firewalls open the port only when they see PASV.
-      const untried = !quirks.has('no-epsv') && !this.host.includes(':');
+      const untried =
+        !quirks.has('no-epsv') && !this.host.includes(':') && !messageOf(error).endsWith(GIVEN_UP);
       if (untried) quirks.add('no-epsv');
-      throw new TowlineError(untried ? 'fallback' : 'data-connection', message);
+      throw new TowlineError(untried ? 'fallback' : 'data-connection', messageOf(error));
     }
-    return plain;
   }
 
   private async encrypt(plain: Socket, adopt: Adopt): Promise<Socket> {
     const { context } = this.control;
     if (this.certificate === undefined) return plain;
 
-    this.secureContext ??= createSecureContext(context.tlsOptions);
     const session = context.tlsSessionStore;
     const secure = connectTls({
       ...context.tlsOptions,
-      secureContext: this.secureContext,
+
       socket: plain,
       session,
     });

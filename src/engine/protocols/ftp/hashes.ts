@@ -1,6 +1,6 @@
 import type { Caller, Digest, HashAlgorithm } from '../session.js';
 import type { Control } from './control.js';
-import { isPositive, type Reply } from './replies.js';
+import { isPositive } from './replies.js';
 
 const SPELLINGS: Record<HashAlgorithm, { hash: string; command: string; digits: string }> = {
   sha256: { hash: 'SHA-256', command: 'XSHA256', digits: '64' },
@@ -10,7 +10,7 @@ const SPELLINGS: Record<HashAlgorithm, { hash: string; command: string; digits: 
 };
 
 /** The server reads the whole file before it answers, which may outlast the timeout. */
-function patiently(control: Control, work: () => Promise<Reply | undefined>): Promise<Reply | undefined> {
+export function patiently<T>(control: Control, work: () => Promise<T>): Promise<T> {
   return control.alone(async () => {
     const timer = setTimeout(() => control.setDataFlowing(false), control.site.timeout * 20);
     try {

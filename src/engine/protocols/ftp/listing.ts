@@ -1,128 +1,55 @@
-import { DAY, fromWallTime, wallTime } from '../../../time/zone.js';
 import type { Entry, Listing } from '../session.js';
+import { LISTING_STYLES } from '../site.js';
+import {
+  MEMBERS_HEADING,
+  parseBareMember,
+  parseEplfRow,
+  parseIbmIRow,
+  parseVmsRow,
+  parseZosRow,
+} from './foreign-rows.js';
+import { parseDosRow, parseFactsRow, parseUnixRow, type ListingClock, type Row } from './rows.js';
 
-export interface ListingClock {
-  readonly now: number;
-  /** The zone of LIST's times. MLSD is always UTC. */
-  readonly timezone?: string;
-}
+type Parser = (row: string, clock: ListingClock) => Row;
+type Style = (typeof LISTING_STYLES)[number];
 
-/** An entry; `null` for a row that rightly has none; `undefined` for a row that is not understood. */
-type Row = Entry | null | undefined;
-
-const MINUTE = 60_000;
-const MONTHS = ['jan', 'feb', 'mar', 'apr', 'may', 'jun', 'jul', 'aug', 'sep', 'oct', 'nov', 'dec'];
-const monthNumber = (name: string): number => MONTHS.indexOf(name.toLowerCase()) + 1;
-
-/** A time as MDTM and MLSD give it (RFC 3659, 2.3). Fractions are dropped: few servers can set them. */
-export function parseTimeValue(text: string): number | undefined {
-  const parts = /^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\.\d+)?$/.exec(text.trim());
-  const [year = 0, month = 0, day = 0, ...time] = parts?.slice(1, 7).map(Number) ?? [];
-  return parts ? wallTime(year, month, day, ...time) : undefined;
-}
-
-export function formatTimeValue(time: number): string {
-  return new Date(time).toISOString().slice(0, 19).replace(/\D/g, '');
-}
-
-export function parseFactsRow(row: string): Row {
-  const [, factText, name] = /^((?:[^ ;=]+=[^;]*;)+) (.+)$/s.exec(row) ?? [];
-  if (factText === undefined || name === undefined) return undefined;
-  const fact = (key: string): string | undefined =>
-    new RegExp(`(?:^|;)${key}=([^;]*)`, 'i').exec(factText)?.[1];
-  const kind = fact('type')?.toLowerCase();
-  if (kind === undefined) return undefined;
-  if (kind === 'cdir' || kind === 'pdir') return null;
-  const type =
-    kind === 'file' ? 'file' : kind === 'dir' ? 'directory' : /link/.test(kind) ? 'link' : undefined;
-  if (type === undefined) return kind.startsWith('os.') ? null : undefined;
-  const size = /^\d+$/.test(fact('size') ?? '') ? Number(fact('size')) : undefined;
-  return { name, type, size, modified: parseTimeValue(fact('modify') ?? ''), precision: 1000 };
-}
-
-function inZone(wall: number | undefined, clock: ListingClock): number | undefined {
-  return wall === undefined || clock.timezone === undefined ? wall : fromWallTime(wall, clock.timezone);
-}
-
-/** `ls` leaves out the year of recent files. A day's allowance covers a server in a zone ahead of ours. */
-function latestPast(month: number, day: number, time: string, clock: ListingClock): number | undefined {
-  const [hour, minute] = time.split(':').map(Number);
-  const newest = new Date(clock.now).getUTCFullYear() + 1;
-  for (let year = newest; year > newest - 10; year--) {
-    const instant = inZone(wallTime(year, month, day, hour, minute), clock);
-    if (instant !== undefined && instant <= clock.now + DAY) return instant;
-  }
-  return undefined;
-}
-
-const UNIX_MODE = /^([-dlbcps])[-rwxsStTlL]{9}[.+@]?\s/;
-const UNIX_REST =
-  /\s(\d+)\s+(?:(\p{L}{3,4})\.?\s+(\d{1,2})|(\d{1,2})\.?\s+(\p{L}{3,4})\.?|(\d{4})-(\d\d)-(\d\d))\s+(\d{1,2}:\d\d|\d{4})(?::\d\d)? (.+)$/su;
-
-function parseUnixRow(row: string, clock: ListingClock): Row {
-  const kind = UNIX_MODE.exec(row)?.[1];
-  const parts = kind === undefined ? null : UNIX_REST.exec(row);
-  if (!parts) return undefined;
-  const type = kind === '-' ? 'file' : kind === 'd' ? 'directory' : kind === 'l' ? 'link' : undefined;
-  if (type === undefined) return null;
-  const [
-    ,
-    size,
-    monthFirst,
-    daySecond,
-    dayFirst,
-    monthSecond,
-    isoYear,
-    isoMonth,
-    isoDay,
-    timeOrYear = '',
-    rest = '',
-  ] = parts;
-  const month = isoMonth ? Number(isoMonth) : monthNumber(monthFirst ?? monthSecond ?? '');
-  const day = Number(isoDay ?? daySecond ?? dayFirst);
-  const hasTime = timeOrYear.includes(':');
-  const modified = !hasTime
-    ? inZone(wallTime(Number(timeOrYear), month, day), clock)
-    : isoYear
-      ? inZone(wallTime(Number(isoYear), month, day, ...timeOrYear.split(':').map(Number)), clock)
-      : latestPast(month, day, timeOrYear, clock);
-  const name = type === 'link' ? (rest.split(' -> ')[0] ?? rest) : rest;
-  return { name, type, size: Number(size), modified, precision: hasTime ? MINUTE : DAY };
-}
-
-const DOS_ROW =
-  /^(\d\d)[-/](\d\d)[-/](\d{4}|\d\d)\s+(\d{1,2}):(\d\d) ?([AP]M)?\s+(?:<(DIR|JUNCTION)>\s+|([\d,]+) )(.+)$/is;
-
-function parseDosRow(row: string, clock: ListingClock): Row {
-  const parts = DOS_ROW.exec(row);
-  if (!parts) return undefined;
-  const [month = 0, day = 0, shortYear = 0, hour = 0, minute = 0] = parts.slice(1, 6).map(Number);
-  const [half, folder, size, name = ''] = parts.slice(6);
-  const year = shortYear > 99 ? shortYear : shortYear + (shortYear < 70 ? 2000 : 1900);
-  const hour24 = half ? (hour % 12) + (half.toUpperCase() === 'PM' ? 12 : 0) : hour;
-  return {
-    name,
-    type: folder === undefined ? 'file' : folder.toUpperCase() === 'DIR' ? 'directory' : 'link',
-    size: size === undefined ? undefined : Number(size.replaceAll(',', '')),
-    modified: inZone(wallTime(year, month, day, hour24, minute), clock),
-    precision: MINUTE,
-  };
-}
+const PARSERS: Record<Style, Parser> = {
+  unix: parseUnixRow,
+  netware: parseUnixRow,
+  dos: parseDosRow,
+  vms: parseVmsRow,
+  ibmi: parseIbmIRow,
+  zos: parseZosRow,
+  eplf: parseEplfRow,
+};
+const ANY = [parseUnixRow, parseDosRow, parseFactsRow, parseEplfRow, parseVmsRow, parseIbmIRow, parseZosRow];
 
 const LONGEST_ROW = 4096;
 
 /** Reads the output of MLSD or LIST. A row that is not understood is a gap, never nothing. */
-export function parseListing(text: string, clock: ListingClock): Listing {
+export function parseListing(text: string, clock: ListingClock, style?: Style): Listing {
   const entries: Entry[] = [];
   const unknown: string[] = [];
-  for (const row of text.split(/\r?\n/)) {
+  let parsers = style ? [PARSERS[style]] : ANY;
+  // VMS puts a long name on a line of its own.
+  for (const row of text.replace(/^([\w$.-]{1,255};\d+)\r?\n(?= +\d)/gm, '$1').split(/\r?\n/)) {
     if (/^(total \d+\w?)?\s*$/i.test(row)) continue;
+    if (parsers.includes(parseZosRow) && MEMBERS_HEADING.test(row)) parsers = [parseZosRow, parseBareMember];
     let entry: Row;
-    for (const parse of row.length > LONGEST_ROW ? [] : [parseUnixRow, parseDosRow, parseFactsRow]) {
+    let isVersion = false;
+    for (const parse of row.length > LONGEST_ROW ? [] : parsers) {
+      isVersion = parse === parseVmsRow;
       if ((entry = parse(row, clock)) !== undefined) break;
     }
     if (entry === undefined) unknown.push(row);
-    else if (entry && entry.name !== '.' && entry.name !== '..') entries.push(entry);
+    // VMS lists each version of a file, the newest first.
+    else if (
+      entry &&
+      entry.name !== '.' &&
+      entry.name !== '..' &&
+      !(isVersion && entries.at(-1)?.name === entry.name)
+    )
+      entries.push(entry);
   }
   const others = unknown.length > 1 ? ` and ${unknown.length - 1} more` : '';
   const gaps = unknown

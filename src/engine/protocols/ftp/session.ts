@@ -1,6 +1,5 @@
 import { posix } from 'node:path';
-import { classified, hasCode, TowlineError } from '../../../errors/error.js';
-import { formatBytes } from '../../../text/format.js';
+import { TowlineError } from '../../../errors/error.js';
 import { awaitedLater, Turns } from '../../../time/turns.js';
 import { baseName, parentPath } from '../paths.js';
 import type * as Protocol from '../session.js';
@@ -8,47 +7,40 @@ import type { Caller, Entry, Listing } from '../session.js';
 import { describeSite } from '../site.js';
 import type { Control } from './control.js';
 import type { DataChannel } from './data.js';
-import { serverHash } from './hashes.js';
-import { formatTimeValue, parseFactsRow, parseListing, parseTimeValue } from './listing.js';
-import {
-  folderIn,
-  isPositive,
-  isUnknownCommand,
-  quoteReply,
-  refusal,
-  type Reply,
-  shownCommand,
-  sizeIn,
-} from './replies.js';
+import type { Dialect } from './dialect.js';
+import { sendDirectly, type FxpEnd } from './fxp.js';
+import { patiently, serverHash } from './hashes.js';
+import { Lookup } from './lookup.js';
+import { deflated, inflated, wantsCompression } from './mode-z.js';
+import { folderIn, isPositive, quoteReply, refusal, type Reply, shownCommand } from './replies.js';
+import { formatTimeValue } from './rows.js';
 
-const LARGEST_LISTING = 128 * 1024 * 1024;
-const TIMES_AT_ONCE = 500;
 const UNTRACED = { trace: (): void => undefined };
 
 const chmodCommand = (mode: number): string => `SITE CHMOD ${mode.toString(8).padStart(3, '0')}`;
 
-function timeIn(reply: Reply): number | undefined {
-  return reply.code === 213 ? parseTimeValue(reply.message.slice(4)) : undefined;
-}
-
-/** The entry in a reply to MLST, where a folder may call itself the current one. */
-function factsIn(reply: Reply): Entry | undefined {
-  const row = isPositive(reply) ? reply.message.split('\n')[1]?.replace(/^(250-)?\s*/, '') : undefined;
-  return parseFactsRow(row?.replace(/\btype=[cp]dir;/i, 'type=dir;') ?? '') ?? undefined;
-}
-
 export class FtpSession implements Protocol.Session {
   private readonly renames = new Turns();
   private renameFailed = false;
-  private sizeProven = false;
+  private readonly lookup: Lookup;
+  readonly join: Protocol.Session['join'];
 
   constructor(
     private readonly control: Control,
     private readonly data: DataChannel,
-    private readonly home: string,
+    private readonly dialect: Dialect,
     /** Undefined if the server would not say. */
     private readonly features: ReadonlyMap<string, string> | undefined,
-  ) {}
+  ) {
+    this.lookup = new Lookup(control, data, dialect, features);
+    if (control.site.ftp?.comb && features?.has('COMB')) this.join = (...args) => this.combine(...args);
+  }
+
+  get extras(): string[] {
+    return Array.from(this.features ?? [], ([name, more]) =>
+      name === 'MLST' || more === '' ? name : `${name} ${more}`,
+    );
+  }
 
   get closed(): boolean {
     return this.control.failure !== undefined;
@@ -57,138 +49,37 @@ export class FtpSession implements Protocol.Session {
   /** Calls overlap and change the working folder, so every path is absolute. That also protects " a" and "-a". */
   private absolute(path: string): string {
     this.checkName(path, /\p{Cc}/u);
-    return path.startsWith('/') ? path : posix.join(this.home, path || '.');
+    const { context, site } = this.control;
+    if (site.ftp?.charset !== undefined && context.decode(context.encode(path)) !== path)
+      throw new TowlineError(
+        'bad-name',
+        `The name ${JSON.stringify(path)} cannot be written in ${site.ftp.charset}`,
+      );
+    return path.startsWith('/') ? path : posix.join(this.dialect.home, path || '.');
   }
 
   private async demand(command: string, path: string, doing: string, caller: Caller): Promise<void> {
-    const [reply] = await this.control.send([`${command} ${this.absolute(path)}`], caller);
+    const form = command === 'DELE' ? 'everyVersion' : /^(MKD|RMD|CWD)$/.test(command) ? 'folder' : 'file';
+    const [reply] = await this.control.send(
+      [`${command} ${this.dialect[form](this.absolute(path))}`],
+      caller,
+    );
     if (!isPositive(reply)) throw refusal(reply, `${doing} ${this.absolute(path)}`, this.absolute(path));
   }
 
   async list(path: string, caller: Caller): Promise<Listing> {
-    const { quirks } = this.control;
-    const folder = this.absolute(path);
-    const attempt = (command: string): Promise<Listing | TowlineError> =>
-      this.listWith(command, folder, caller).catch((error: unknown) => {
-        if (hasCode(error, 'unsupported', 'refused', 'not-found', 'permission-denied'))
-          return classified(error);
-        throw error;
-      });
-
-    const byFacts = this.features?.has('MLST') && !quirks.has('no-mlsd');
-    const facts = byFacts ? await attempt('MLSD') : undefined;
-    if (facts && 'entries' in facts) return facts;
-    // Some servers take "-a" for a name, and list nothing.
-    const listAll = async (): Promise<Listing | undefined> => {
-      const all = quirks.has('no-list-all') ? undefined : await attempt('LIST -a');
-      return all && 'entries' in all && all.entries.length + all.gaps.length > 0 ? all : undefined;
-    };
-    let listing = await listAll();
-    if (!listing) {
-      const plain = await this.listWith('LIST', folder, caller);
-      // The first file may have come just now, and giving up "-a" for that would hide all dot files.
-      listing = (plain.entries.length > 0 ? await listAll() : undefined) ?? plain;
-      if (listing === plain && plain.entries.length > 0) quirks.add('no-list-all');
-    }
-    if (listing.entries.length > 0 && facts) quirks.add('no-mlsd');
-    // ProFTPD refuses MLSD in an unreadable folder, and then lists it as empty.
-    else if (facts && facts.code !== 'unsupported') throw facts;
-    return listing;
-  }
-
-  private async listWith(command: string, folder: string, caller: Caller): Promise<Listing> {
-    const doing = `list ${folder}`;
-    const rows = this.data.receive({ command, folder, path: folder, doing }, caller);
-    const chunks: Buffer[] = [];
-    let next;
-    for (let bytes = 0; !(next = await rows.next()).done;) {
-      chunks.push(next.value);
-      if ((bytes += next.value.length) <= LARGEST_LISTING) continue;
-      const limit = formatBytes(LARGEST_LISTING);
-      await rows.throw(
-        new TowlineError('listing-incomplete', `Cannot ${doing}: the listing is over ${limit}`),
-      );
-    }
-    const closing = next.value;
-    // vsftpd and Pure-FTPd report an unreadable folder, or a listing cut short, only in the words of a 226.
-    if (/failed to open|unable to read/i.test(closing.message)) {
-      throw new TowlineError('permission-denied', `Cannot ${doing}. The server said ${quoteReply(closing)}`);
-    }
-    const clock = { now: Date.now(), timezone: this.control.site.timezone };
-    const listing = parseListing(Buffer.concat(chunks).toString(), clock);
-    if (/truncated/i.test(closing.message))
-      listing.gaps.push(`the server cut it short with ${quoteReply(closing)}`);
-    return listing;
+    return this.lookup.list(this.absolute(path), caller);
   }
 
   async stat(path: string, caller: Caller): Promise<Entry | undefined> {
-    const target = this.absolute(path);
-    const name = baseName(target);
-    // Pure-FTPd punishes each failed CWD with a longer pause, so MLST tells folders apart where it can.
-    const byFacts = this.features?.has('MLST') === true;
-    const [size, time, kind] = await this.control.send(
-      [`SIZE ${target}`, `MDTM ${target}`, `${byFacts ? 'MLST' : 'CWD'} ${target}`],
+    return this.lookup.stat(this.absolute(path), caller);
+  }
+
+  async exactTimes(paths: readonly string[], caller: Caller): Promise<(number | undefined)[]> {
+    return this.lookup.exactTimes(
+      paths.map((path) => this.absolute(path)),
       caller,
     );
-    const facts = byFacts ? factsIn(kind) : undefined;
-    const unclear =
-      byFacts &&
-      (facts ? facts.type === 'link' : kind.code !== 550 || refusal(size, '', target).code === 'in-the-way');
-    const entered = unclear
-      ? (await this.control.send([`CWD ${target}`], caller))[0]
-      : byFacts
-        ? undefined
-        : kind;
-    if (facts?.type === 'directory' || (entered && isPositive(entered)))
-      return { name, type: 'directory', precision: 1000 };
-    const modified = timeIn(time);
-    const bytes = this.sizeFrom(size);
-    if (bytes !== undefined && modified !== undefined) {
-      return { name, type: 'file', size: bytes, modified, precision: 1000 };
-    }
-    if (
-      facts?.type !== 'file' &&
-      bytes === undefined &&
-      modified === undefined &&
-      this.meansMissing(size, target)
-    )
-      return undefined;
-    const listed = facts?.type === 'file' ? { ...facts, name } : await this.statByListing(target, caller);
-    const known = listed ?? (bytes === undefined ? undefined : { name, precision: 1000 });
-    return (
-      known && {
-        ...known,
-        type: 'file',
-        size: bytes ?? listed?.size,
-        ...(modified && { modified, precision: 1000 }),
-      }
-    );
-  }
-
-  private sizeFrom(reply: Reply): number | undefined {
-    if (isUnknownCommand(reply)) this.control.quirks.add('no-size');
-    this.sizeProven ||= reply.code === 213;
-    return sizeIn(reply);
-  }
-
-  /** A 550 may also mean that SIZE is not allowed, and "missing" would then overwrite a file on a guess. */
-  private meansMissing(reply: Reply, path: string): boolean {
-    if (reply.code !== 550) return false;
-    const { code } = refusal(reply, '', path);
-    if (code === 'not-found' || code === 'in-the-way') return true;
-    return code === 'refused' && (this.sizeProven || this.features?.has('SIZE') === true);
-  }
-
-  private async statByListing(path: string, caller: Caller): Promise<Entry | undefined> {
-    const folder = parentPath(path);
-    const [entered] = await this.control.send([`CWD ${folder}`], caller);
-    if (!isPositive(entered)) return undefined;
-    const { entries, gaps } = await this.list(folder, caller);
-    const entry = entries.find(({ name }) => name === baseName(path));
-    // A link's row has the link's size, not the file's.
-    if (entry) return entry.type === 'link' ? { name: entry.name, type: 'file', precision: 1000 } : entry;
-    if (gaps.length === 0) return undefined;
-    throw new TowlineError('listing-incomplete', `Cannot tell whether ${path} exists: ${gaps.join('; ')}`);
   }
 
   async *read(
@@ -197,9 +88,17 @@ export class FtpSession implements Protocol.Session {
     caller: Caller,
   ): AsyncIterable<Buffer> {
     const source = this.absolute(path);
-    const request = { command: `RETR ${source}`, path: source, doing: `read ${source}`, offset: start, text };
+    const request = {
+      command: `RETR ${this.dialect.file(source)}`,
+      path: source,
+      doing: `read ${source}`,
+      offset: start,
+      text,
+      deflated: start === 0 && this.compresses(source),
+    };
+    const chunks = this.data.receive(request, caller);
     let wanted = end === undefined ? Infinity : end - start;
-    for await (const chunk of this.data.receive(request, caller)) {
+    for await (const chunk of request.deflated ? inflated(chunks) : chunks) {
       if (chunk.length > wanted) {
         yield chunk.subarray(0, wanted);
         return;
@@ -217,16 +116,83 @@ export class FtpSession implements Protocol.Session {
   ): Promise<number | undefined> {
     const target = this.absolute(path);
     this.checkName(target);
-    await this.data.send(
-      { command: `STOR ${target}`, path: target, doing: `write ${target}`, offset, text },
-      chunks,
-      caller,
+    const request = {
+      command: `STOR ${this.dialect.file(target)}`,
+      path: target,
+      doing: `write ${target}`,
+      offset,
+      text,
+      deflated: offset === 0 && this.compresses(target),
+    };
+    await this.data.send(request, request.deflated ? deflated(chunks) : chunks, caller);
+    return this.settle(target, { modified, mode }, caller);
+  }
+
+  async takeFrom(
+    source: { session: Protocol.Readable; path: string; size?: number },
+    path: string,
+    attributes: Protocol.Attributes,
+    caller: Caller,
+  ): Promise<{ size?: number } | undefined> {
+    const { session: from } = source;
+    const { site, quirks } = this.control;
+    if (
+      !(from instanceof FtpSession) ||
+      !site.ftp?.fxp ||
+      !from.control.site.ftp?.fxp ||
+      quirks.has('no-fxp')
+    )
+      return undefined;
+    const target = this.absolute(path);
+    this.checkName(target);
+    const obstacle = await sendDirectly(from.end(source.path), this.end(path), source.size, caller);
+    if (obstacle === undefined) return { size: await this.settle(target, attributes, caller) };
+    caller.warn(
+      `${describeSite(from.control.site)} cannot send straight to ${describeSite(site)}: ${obstacle}. The files go through Towline instead.`,
     );
+    return undefined;
+  }
+
+  private end(path: string): FxpEnd {
+    return { control: this.control, data: this.data, path: this.dialect.file(this.absolute(path)) };
+  }
+
+  private async combine(
+    path: string,
+    parts: readonly string[],
+    attributes: Protocol.Attributes,
+    caller: Caller,
+  ): Promise<number | undefined> {
+    const { control } = this;
+    const target = this.absolute(path);
+    const names = [path, ...parts].map((each) => `"${baseName(each)}"`).join(' ');
+    await this.demand('CWD', parentPath(target), 'open the folder', caller);
+    const reply = await patiently(control, () => control.issue(`COMB ${names}`, caller));
+    if (!isPositive(reply)) throw refusal(reply, `join the parts of ${target}`);
+    return this.settle(target, attributes, caller);
+  }
+
+  private compresses(path: string): boolean {
+    const { site, quirks } = this.control;
+    return (
+      wantsCompression(site, path) &&
+      (!this.features || this.features.get('MODE') === 'Z') &&
+      !quirks.has('no-mode-z')
+    );
+  }
+
+  /** Gives a new file its time and mode, and resolves with its size. */
+  private async settle(
+    target: string,
+    { modified, mode }: Protocol.Attributes,
+    caller: Caller,
+  ): Promise<number | undefined> {
+    const spelt = this.dialect.file(target);
     const [size] = await Promise.all([
-      this.sizeOf(target, caller),
+      this.lookup.sizeOf(target, caller),
       modified !== undefined &&
-        this.setAttribute('modification times', this.timeCommand(target, modified), caller),
-      mode !== undefined && this.setAttribute('modes', `${chmodCommand(mode)} ${target}`, caller),
+        this.setAttribute('modification times', this.timeCommand(spelt, modified), caller),
+      mode !== undefined && this.setAttribute('modes', `${chmodCommand(mode)} ${spelt}`, caller),
     ]);
     return size;
   }
@@ -244,21 +210,6 @@ export class FtpSession implements Protocol.Session {
     }
   }
 
-  private async sizeOf(path: string, caller: Caller): Promise<number | undefined> {
-    const [reply] = this.control.quirks.has('no-size')
-      ? []
-      : await this.control.send([`SIZE ${path}`], caller);
-    const size = reply && this.sizeFrom(reply);
-    if (size !== undefined) return size;
-    try {
-      return (await this.statByListing(path, caller))?.size;
-    } catch (error) {
-      // A drop box lets files in and shows none.
-      if (error instanceof TowlineError && !error.retryable && !caller.signal.aborted) return undefined;
-      throw error;
-    }
-  }
-
   private timeCommand(path: string, modified: number): string {
     // vsftpd has no MFMT, and sets the time through MDTM with two arguments.
     return `${this.features?.has('MFMT') ? 'MFMT' : 'MDTM'} ${formatTimeValue(modified)} ${path}`;
@@ -273,7 +224,7 @@ export class FtpSession implements Protocol.Session {
   /** One at a time: after a refused RNTO a server may keep the old RNFR, and apply the next RNTO to it. */
   rename(from: string, to: string, caller: Caller): Promise<void> {
     const [source, target] = [this.absolute(from), this.absolute(to)];
-    const [first, second] = [`RNFR ${source}`, `RNTO ${target}`];
+    const [first, second] = [`RNFR ${this.dialect.file(source)}`, `RNTO ${this.dialect.file(target)}`];
     const { control } = this;
     const inTurn = async (): Promise<Reply[]> => {
       const named = await control.issue(first, caller);
@@ -317,22 +268,9 @@ export class FtpSession implements Protocol.Session {
     }
   }
 
-  async exactTimes(paths: readonly string[], caller: Caller): Promise<(number | undefined)[]> {
-    const times: (number | undefined)[] = [];
-    // The first few show whether asking is of any use.
-    for (let batch = 3; times.length < paths.length; batch = TIMES_AT_ONCE) {
-      const commands = paths
-        .slice(times.length, times.length + batch)
-        .map((path) => `MDTM ${this.absolute(path)}`);
-      const replies = await this.control.send(commands, caller);
-      times.push(...replies.map(timeIn));
-      if (times.every((time) => time === undefined)) return [];
-    }
-    return times;
-  }
-
   async realPath(path: string, caller: Caller): Promise<string> {
     const folder = this.absolute(path);
+    if (this.dialect.isForeign) return folder;
     const [entered, here] = await this.control.send([`CWD ${folder}`, 'PWD'], caller);
     if (!isPositive(entered)) throw refusal(entered, `open the folder ${folder}`, folder);
     return folderIn(here) ?? folder;

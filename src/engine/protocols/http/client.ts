@@ -1,16 +1,16 @@
-import { once } from 'node:events';
-import { connect, type LookupFunction, type Socket } from 'node:net';
+import { isIP, type LookupFunction, type Socket } from 'node:net';
 import type { Readable } from 'node:stream';
-import { connect as connectTls } from 'node:tls';
 import { Agent, type Dispatcher } from 'undici';
 import type { ErrorCode } from '../../../errors/codes.js';
-import { TowlineError } from '../../../errors/error.js';
+import { hasCode, TowlineError } from '../../../errors/error.js';
 import { fromSystem, systemCode } from '../../../errors/system.js';
 import { formatDuration } from '../../../text/format.js';
-import type { Caller } from '../session.js';
+import { describeRoute, dial } from '../network/dial.js';
+import { describeTls, encrypt, explainTls, tlsOptions } from '../network/tls.js';
+import type { Caller, Surroundings } from '../session.js';
 import { describeSite, hostAndPort, sharesLogin, type Site } from '../site.js';
+import { checkCertificate } from '../trust.js';
 import { isPrivateAddress, publicAddresses } from './addresses.js';
-import { checkCertificate, tlsOptions, type Trust } from '../trust.js';
 
 export interface Response extends Dispatcher.ResponseData {
   /** Where the redirects ended. */
@@ -28,8 +28,13 @@ const STATUS: Record<number, readonly [ErrorCode, string]> = {
   404: ['not-found', 'it does not exist'],
   408: ['timeout', 'the server tired of waiting'],
   410: ['not-found', 'it is gone'],
+  413: ['refused', 'it is larger than the server takes'],
+  507: ['disk-full', 'the server is out of space'],
   429: ['server-busy', 'the server asks for fewer requests'],
 };
+
+export const encodePath = (path: string): string =>
+  path.replace(/^\/?/, '/').split('/').map(encodeURIComponent).join('/');
 
 export function header(response: Pick<Response, 'headers'>, name: string): string | undefined {
   const value = response.headers[name];
@@ -59,7 +64,7 @@ export class HttpClient {
 
   constructor(
     private readonly site: Site,
-    private readonly trust: Trust,
+    private readonly around: Pick<Surroundings, 'trust' | 'reached'>,
   ) {
     this.agent = new Agent({
       connections: 1,
@@ -80,7 +85,7 @@ export class HttpClient {
     caller: Caller,
   ): Promise<Response> {
     const { site } = this;
-    const encoded = path.replace(/^\/?/, '/').split('/').map(encodeURIComponent).join('/');
+    const encoded = encodePath(path);
     const first = new URL(
       `${site.scheme}://${hostAndPort(site)}${site.link?.path === path ? site.link.target : encoded}`,
     );
@@ -152,15 +157,20 @@ export class HttpClient {
   }
 
   explain(error: unknown, doing: string): TowlineError {
+    if (systemCode(error)?.startsWith('ERR_SSL')) return explainTls(error, this.site);
     if (!systemCode(error)?.endsWith('_TIMEOUT')) return fromSystem(error, doing, 'connection-lost');
     return new TowlineError('timeout', `Cannot ${doing}: no answer for ${formatDuration(this.site.timeout)}`);
   }
 
   private async guardedLookup(site: Site): Promise<LookupFunction | undefined> {
     if (site.reach !== 'public' && !(site.reach === 'as-first' && this.metPublicAddress)) return undefined;
+    // A proxy looks the name up itself, and may know names that we do not.
     const addresses = await publicAddresses(site.host).catch((error: unknown) =>
-      Promise.reject(fromSystem(error, `connect to ${describeSite(site)}`, 'host-not-found')),
+      site.proxy && !hasCode(error, 'private-address')
+        ? []
+        : Promise.reject(fromSystem(error, `connect to ${describeSite(site)}`, 'host-not-found')),
     );
+    if (site.proxy) return undefined;
     return (_host, { all }, done) =>
       all ? done(null, addresses) : done(null, addresses[0]?.address ?? '', addresses[0]?.family);
   }
@@ -179,25 +189,27 @@ export class HttpClient {
           name: undefined,
           user: undefined,
           cert: undefined,
+          clientCert: undefined,
         };
-    const lookup = await this.guardedLookup(site);
-    const encrypted = secure ? connectTls({ ...(await tlsOptions(site)), port, lookup }) : undefined;
-    const socket = encrypted ?? connect({ host, port, lookup });
-    socket
-      .setNoDelay(true)
-      .setTimeout(site.timeout, () =>
-        socket.destroy(new Error(`no answer within ${formatDuration(site.timeout)}`)),
-      );
+    const options = secure ? await tlsOptions(site) : undefined;
+    const plain = await dial(site, site, `connect to ${describeSite(site)}`, {
+      lookup: await this.guardedLookup(site),
+    });
+    this.around.reached?.('connect', describeRoute(site, plain));
+    // Behind a proxy only an address that is spelt out can be known to be private.
+    this.metPublicAddress ||= site.proxy
+      ? host !== 'localhost' && !(isIP(host) && isPrivateAddress(host))
+      : !isPrivateAddress(plain.remoteAddress ?? '::');
+    if (!options) return plain;
+    const { socket, ready } = encrypt(plain, options, site);
     try {
-      await once(socket, encrypted ? 'secureConnect' : 'connect');
-      socket.setTimeout(0).on('error', () => undefined);
-      this.metPublicAddress ||= !isPrivateAddress(socket.remoteAddress ?? '::');
-      if (encrypted) await checkCertificate(encrypted, site, this.trust);
+      await ready;
+      const fingerprint = await checkCertificate(socket, site, this.around.trust);
+      this.around.reached?.('encryption', describeTls(socket, fingerprint));
       return socket;
     } catch (error) {
       socket.destroy();
-      const otherwise = systemCode(error)?.startsWith('ERR_SSL') ? 'handshake-failed' : 'unreachable';
-      throw fromSystem(error, `connect to ${describeSite(site)}`, otherwise);
+      throw error;
     }
   }
 }

@@ -39,11 +39,14 @@ export interface FetchedDocument {
 /** A server that trickles never trips the timeout for silence. */
 const LONGEST_FETCH = 5 * 60_000;
 
-function tooLarge({ path, limit }: DocumentRequest): TowlineError {
+function tooLarge({ path, limit }: Pick<DocumentRequest, 'path' | 'limit'>): TowlineError {
   return new TowlineError('too-large', `Cannot fetch ${path}: it is larger than ${formatBytes(limit)}`);
 }
 
-async function bodyOf(response: Response, request: DocumentRequest): Promise<Buffer> {
+export async function bodyOf(
+  response: Response,
+  request: Pick<DocumentRequest, 'path' | 'limit'>,
+): Promise<Buffer> {
   if (Number(header(response, 'content-length')) > request.limit) throw tooLarge(request);
   const chunks: Buffer[] = [];
   let length = 0;
@@ -103,7 +106,7 @@ export function fetchDocument(
   caller: Caller,
 ): Promise<FetchedDocument> {
   return withChildSignal(caller.signal, async (controller) => {
-    const client = new HttpClient(request.site, trust);
+    const client = new HttpClient(request.site, { trust });
     const late = `Cannot fetch ${request.path}: it takes longer than ${formatDuration(LONGEST_FETCH)}`;
     const timer = setTimeout(() => controller.abort(new TowlineError('timeout', late)), LONGEST_FETCH);
     try {

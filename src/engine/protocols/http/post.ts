@@ -17,7 +17,7 @@ const QUOTED = 200;
 
 /** Sends a message once. A redirect is not followed: most turn it into a GET, which would seem to succeed. */
 export async function post({ site, target, ...request }: Post, trust: Trust, caller: Caller): Promise<void> {
-  const client = new HttpClient(site, trust);
+  const client = new HttpClient(site, { trust });
   const doing = `notify ${origin(site)}`;
   try {
     caller.trace(`> ${request.method} ${origin(site)}`);

@@ -1,8 +1,20 @@
-import { TowlineError } from '../../../errors/error.js';
+import { hasCode, TowlineError } from '../../../errors/error.js';
+import { percentDecode } from '../../../text/percent.js';
 import { awaitedLater } from '../../../time/turns.js';
-import { baseName } from '../paths.js';
-import type { Caller, Entry, Quirks, ReadRequest, Session, Surroundings } from '../session.js';
+import { baseName, joinPath, nameFault } from '../paths.js';
+import type {
+  Caller,
+  Chunks,
+  Entry,
+  Listing,
+  Quirks,
+  ReadRequest,
+  Session,
+  Surroundings,
+  WriteRequest,
+} from '../session.js';
 import { describeSite, type Site } from '../site.js';
+import { Dav } from './dav.js';
 import { impostor, SNIFFED } from './media.js';
 import { header, HttpClient, statusError, type Response } from './client.js';
 
@@ -34,18 +46,20 @@ function discard(response: Response): void {
   response.body.on('error', () => undefined).destroy();
 }
 
-/** Files on a web server, for reading. */
+/** Files on a web server. */
 export class HttpSession implements Session {
   private readonly client: HttpClient;
   private readonly quirks: Quirks;
+  private readonly dav: Dav;
   closed = false;
 
   constructor(
     private readonly site: Site,
-    { trust, quirks }: Surroundings,
+    around: Surroundings,
   ) {
-    this.client = new HttpClient(site, trust);
-    this.quirks = quirks;
+    this.client = new HttpClient(site, around);
+    this.quirks = around.quirks;
+    this.dav = new Dav(this.client, site, around.quirks);
   }
 
   async stat(path: string, caller: Caller): Promise<Entry | undefined> {
@@ -53,8 +67,13 @@ export class HttpSession implements Session {
       return { name: baseName(path), type: 'file', precision: 1000 };
     let response = await this.client.request('HEAD', path, {}, caller);
     await response.body.dump();
-    if (baseName(path) === '' && !this.site.media && response.statusCode !== 401)
-      return { name: '', type: 'directory', precision: 1000 };
+    // A folder redirects to its name with a slash.
+    const isFolder =
+      baseName(path) === '' ||
+      (response.statusCode !== 404 &&
+        percentDecode(new URL(response.url).pathname).endsWith(`/${baseName(path)}/`));
+    if (isFolder && !this.site.media && response.statusCode !== 401)
+      return { name: baseName(path), type: 'directory', precision: 1000 };
     // Signed links are often good for GET only.
     if ([400, 403, 404, 405, 501].includes(response.statusCode)) {
       response = await this.client.request('GET', path, { range: 'bytes=0-0' }, caller);
@@ -136,22 +155,67 @@ export class HttpSession implements Session {
     );
   }
 
-  private readOnly(): Promise<never> {
-    const cure = 'Name one file by its URL as the source; use FTP or SFTP for anything else.';
-    return Promise.reject(
-      new TowlineError('unsupported', `${describeSite(this.site)} can only be asked for single files`, {
-        cure,
-      }),
-    );
+  async list(path: string, caller: Caller): Promise<Listing> {
+    const entries: Entry[] = [];
+    // Apache rounds sizes, and gives times in a zone that it does not name.
+    for (const entry of (await this.dav.list(path, caller)).entries) {
+      const isVague = entry.type === 'file' && entry.size === undefined && !nameFault(entry.name);
+      entries.push((isVague ? await this.stat(joinPath(path, entry.name), caller) : undefined) ?? entry);
+    }
+    return { entries, gaps: [] };
   }
 
-  list = (): Promise<never> => this.readOnly();
-  write = this.list;
-  rename = this.list;
-  remove = this.list;
-  mkdir = this.list;
-  rmdir = this.list;
-  realPath = this.list;
+  async exactTimes(paths: readonly string[], caller: Caller): Promise<(number | undefined)[]> {
+    const times: (number | undefined)[] = [];
+    for (const path of paths) times.push((await this.stat(path, caller))?.modified);
+    return times;
+  }
+
+  async write(
+    path: string,
+    chunks: Chunks,
+    request: WriteRequest,
+    caller: Caller,
+  ): Promise<number | undefined> {
+    await this.dav.put(path, chunks, request, caller);
+    const entry = await this.stat(path, caller).catch((error: unknown) =>
+      hasCode(error, 'permission-denied') ? undefined : Promise.reject(error as Error),
+    );
+    const keptTime =
+      request.modified === undefined || Math.abs((entry?.modified ?? 0) - request.modified) < 2000;
+    if (!keptTime || request.mode !== undefined)
+      caller.warn(
+        `${describeSite(this.site)} does not let Towline set ${keptTime ? 'modes' : 'modification times'}.`,
+      );
+    return entry?.size;
+  }
+
+  async rename(from: string, to: string, caller: Caller): Promise<void> {
+    const isFolder = !from.endsWith('.towline-part') && (await this.stat(from, caller))?.type === 'directory';
+    await this.dav.move(from, to, isFolder, caller);
+  }
+
+  remove(path: string, caller: Caller): Promise<void> {
+    return this.dav.remove(path, caller);
+  }
+
+  mkdir(path: string, caller: Caller): Promise<void> {
+    return this.dav.mkdir(path, caller);
+  }
+
+  rmdir(path: string, caller: Caller): Promise<void> {
+    return this.dav.rmdir(path, caller);
+  }
+
+  realPath(path: string): Promise<string> {
+    return Promise.resolve(path);
+  }
+
+  async clock(caller: Caller): Promise<number | undefined> {
+    const response = await this.client.request('HEAD', this.site.root || '/', {}, caller);
+    await response.body.dump();
+    return Date.parse(header(response, 'date') ?? '') || undefined;
+  }
 
   close(): Promise<void> {
     this.destroy();

@@ -40,7 +40,7 @@ export class Channel {
 
   constructor(
     private readonly client: Client,
-    private readonly sftp: SFTPWrapper,
+    readonly sftp: SFTPWrapper,
     readonly site: Site,
     readonly quirks: Quirks,
   ) {

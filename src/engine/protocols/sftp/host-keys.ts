@@ -13,8 +13,8 @@ const ALGORITHMS: readonly ServerHostKeyAlgorithm[] = [
   'ecdsa-sha2-nistp521',
   'rsa-sha2-512',
   'rsa-sha2-256',
-  'ssh-rsa',
 ];
+const OLD_ALGORITHMS: readonly ServerHostKeyAlgorithm[] = ['ssh-rsa', 'ssh-dss'];
 
 export interface HostKeyJudge {
   /** Host key algorithms, those of known keys first, so that a server with several shows the one we know. */
@@ -40,8 +40,9 @@ export async function hostKeyJudge(site: Site, trust: Trust): Promise<HostKeyJud
   const isKnown = (algorithm: string): boolean =>
     known.some(({ type }) => type === algorithm.replace(/^rsa-sha2-\d+$/, 'ssh-rsa'));
 
+  const allowed = site.oldAlgorithms ? [...ALGORITHMS, ...OLD_ALGORITHMS] : ALGORITHMS;
   return {
-    algorithms: [...ALGORITHMS.filter(isKnown), ...ALGORITHMS.filter((algorithm) => !isKnown(algorithm))],
+    algorithms: [...allowed.filter(isKnown), ...allowed.filter((algorithm) => !isKnown(algorithm))],
     objection(key) {
       const { type, fingerprint } = describeKey(key);
       const prefix = `The host key of ${describeSite(site)}`;

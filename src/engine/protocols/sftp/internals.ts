@@ -28,3 +28,6 @@ export function widenWindow(sftp: SFTPWrapper, bytes: number): void {
   const { _protocol: protocol, outgoing } = sftp as Internals;
   if (outgoing) protocol?.channelWindowAdjust?.(outgoing.id, bytes);
 }
+
+export const extensionsOf = (sftp: SFTPWrapper): string[] =>
+  Object.keys((sftp as Internals)._extensions ?? {});

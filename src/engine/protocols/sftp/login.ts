@@ -3,14 +3,19 @@ import ssh2, { type AnyAuthMethod, type ParsedKey } from 'ssh2';
 import { TowlineError } from '../../../errors/error.js';
 import { describeSite, type Site } from '../site.js';
 import { readCredentialFile } from '../trust.js';
+import { fromPutty } from './putty.js';
 
 async function readKey(path: string, passphrase: string | undefined): Promise<ParsedKey> {
-  const parsed = ssh2.utils.parseKey(await readCredentialFile(path, 'key'), passphrase);
+  const text = await readCredentialFile(path, 'key');
+  const parsed = await fromPutty(text, passphrase).then(
+    (converted) => ssh2.utils.parseKey(converted ?? text, passphrase),
+    (error: unknown) => error as Error,
+  );
   const refuse = (why: string, cure: string): TowlineError =>
     new TowlineError('bad-credential-file', `Cannot use the key ${path}: ${why}`, { cure });
   if (parsed instanceof Error) {
     if (!/passphrase|decrypt/i.test(parsed.message)) {
-      throw refuse(parsed.message, 'Give `key` a private key in OpenSSH or PEM format.');
+      throw refuse(parsed.message, 'Give `key` a private key in OpenSSH, PEM or PuTTY format.');
     }
     throw passphrase === undefined
       ? refuse('it is encrypted', "Set the site's `passphrase`.")

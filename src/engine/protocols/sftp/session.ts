@@ -4,6 +4,7 @@ import { baseName } from '../paths.js';
 import type { Caller, Chunks, Entry, Listing, ReadRequest, Session, WriteRequest } from '../session.js';
 import { describeSite } from '../site.js';
 import type { Channel } from './channel.js';
+import { extensionsOf } from './internals.js';
 import { readFile } from './read.js';
 import { writeFile } from './write.js';
 
@@ -34,6 +35,10 @@ function entryOf(name: string, { mode, size, mtime }: Partial<Attributes>, longN
 
 export class SftpSession implements Session {
   constructor(private readonly channel: Channel) {}
+
+  get extras(): string[] {
+    return extensionsOf(this.channel.sftp);
+  }
 
   get closed(): boolean {
     return this.channel.failure !== undefined;

@@ -1,0 +1,37 @@
+import { closeSync, openSync, readSync } from 'node:fs';
+import { TowlineError } from '../errors/error.js';
+import { mistake } from '../rules/mistake.js';
+import { decodeText } from '../text/decode.js';
+
+/** Asks at the terminal, and shows nothing of the answer. It blocks, since a rule file is read in one go. */
+export function askHidden(question: string): string {
+  const terminal = openSync(process.platform === 'win32' ? '\\\\.\\CON' : '/dev/tty', 'r');
+  const [chunk, typed] = [Buffer.alloc(1), [] as number[]];
+  process.stdin.setRawMode(true);
+  process.stderr.write(question);
+  try {
+    while (readSync(terminal, chunk) > 0 && !'\r\n\x04'.includes(chunk.toString())) {
+      const byte = chunk.readUInt8();
+      if (byte === 3)
+        throw new TowlineError('canceled', 'Nothing was entered', { cure: 'Run the command again.' });
+      // A character may be several bytes, of which all but the first start with the bits 10.
+      if (byte === 8 || byte === 127) while (((typed.pop() ?? 0) & 0xc0) === 0x80);
+      else typed.push(byte);
+    }
+    return Buffer.from(typed).toString();
+  } finally {
+    process.stdin.setRawMode(false);
+    process.stderr.write('\n');
+    closeSync(terminal);
+  }
+}
+
+/** From the terminal, or else all of standard input without its last line end. */
+export async function readSecret(what: string): Promise<string> {
+  const { stdin } = process;
+  const value = stdin.isTTY
+    ? askHidden(`${what}: `)
+    : decodeText(Buffer.concat((await stdin.toArray()) as Buffer[])).text.replace(/\n$/, '');
+  if (value === '') throw mistake(`${what} is empty`, 'Type it, or send it to standard input.');
+  return value;
+}

@@ -1,0 +1,82 @@
+import { TowlineError } from '../../../errors/error.js';
+import { MASK } from '../../../errors/secrets.js';
+import { DEFAULT_PORTS, describeSite, hostAndPort, type Site } from '../site.js';
+import { answerChallenge } from './otp.js';
+import { isPositive, quoteReply, shownCommand, type Reply } from './replies.js';
+
+export type Stage = 'greeting' | 'tls' | 'login';
+
+/** Sends a command, and puts `shown` in the transcript in its place. */
+export type Ask = (command: string, shown?: string) => Promise<Reply>;
+
+const FIRST_LOGIN = ['USER %s', 'PASS %w'];
+const OWN_LOGIN = ['USER %u', 'PASS %p', 'ACCT %a'];
+
+export function explainRefusal(reply: Reply, site: Site, stage: Stage): TowlineError {
+  const [who, said] = [describeSite(site), `The server said ${quoteReply(reply)}`];
+  if (/too many|maximum (number|of)|connection limit|already connected/i.test(reply.message)) {
+    return new TowlineError('too-many-connections', `${who} takes no more connections. ${said}`);
+  }
+  if (stage === 'tls') {
+    return new TowlineError('handshake-failed', `${who} does not offer TLS. ${said}`, {
+      cure: "Try `auth_ssl: true`, or ask the server's administrator to turn TLS on. ftp:// would work, but sends everything unencrypted.",
+    });
+  }
+  if (site.scheme === 'ftp' && /\b(TLS|SSL)\b|encryption|cleartext/i.test(reply.message)) {
+    return new TowlineError('login-refused', `${who} demands encryption. ${said}`, {
+      cure: "Change the site's url from ftp:// to ftpes://.",
+    });
+  }
+  if (stage === 'login' && (reply.code >= 500 || reply.code < 400 || reply.code === 430)) {
+    return new TowlineError('login-refused', `${who} refused the login. ${said}`, {
+      cure: site.user ? "Check the site's user and password." : 'Give the site a user and a password.',
+    });
+  }
+  return new TowlineError('unreachable', `${who} is not taking connections. ${said}`, {
+    cure: "Try again later, or ask the server's administrator.",
+  });
+}
+
+/**
+ * %u, %p and %a are the site's user, password and account, and %h its host. %s and %w are the user and password of the
+ * proxy or first login; without those their lines are left out. PASS and ACCT go only when the server waits for more.
+ */
+export async function logIn(site: Site, ask: Ask): Promise<void> {
+  const { firstLogin, loginScript = [...FIRST_LOGIN, ...OWN_LOGIN], account, otp } = site.ftp ?? {};
+  const values: Partial<Record<string, string>> = {
+    '%': '%',
+    h: site.port === DEFAULT_PORTS.ftp ? site.host : hostAndPort(site),
+    u: site.user ?? 'anonymous',
+    p: site.password ?? (site.user ? '' : 'towline@'),
+    a: account,
+    s: firstLogin?.user,
+    w: firstLogin?.user === undefined ? undefined : (firstLogin.password ?? ''),
+  };
+  let reply: Reply = { code: 220, message: '' };
+  for (const line of loginScript) {
+    const keys = Array.from(line.matchAll(/%([%hupasw])/g), ([, key = '']) => key);
+    if (keys.some((key) => values[key] === undefined) || (/^(PASS|ACCT) /i.test(line) && reply.code < 300))
+      continue;
+    const own =
+      otp && keys.includes('p')
+        ? { ...values, p: await answerChallenge(reply.message, site.password ?? '') }
+        : values;
+    if (own.p === undefined)
+      throw new TowlineError(
+        'login-refused',
+        `${describeSite(site)} sent no challenge for a one-time password, so none was sent. It said ${quoteReply(reply)}`,
+        { cure: 'Take `otp` off the site if it has an ordinary password.' },
+      );
+    const fill = (hidden: string): string =>
+      line.replace(/%([%hupasw])/g, (_, key: string) => (hidden.includes(key) ? MASK : (own[key] ?? '')));
+    reply = await ask(fill(''), shownCommand(fill('paw')));
+    if (!isPositive(reply)) throw explainRefusal(reply, site, 'login');
+  }
+  if (reply.code === 332)
+    throw new TowlineError(
+      'login-refused',
+      `${describeSite(site)} wants an account. It said ${quoteReply(reply)}`,
+      { cure: "Set the site's `account`." },
+    );
+  if (reply.code >= 300) throw explainRefusal(reply, site, 'login');
+}

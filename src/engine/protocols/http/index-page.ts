@@ -1,0 +1,74 @@
+// Folder listings over HTTP: the index pages of nginx, Apache and others, and WebDAV's PROPFIND.
+import { decodeHTML } from 'entities';
+import { parseStringPromise, processors } from 'xml2js';
+import { TowlineError } from '../../../errors/error.js';
+import { percentDecode } from '../../../text/percent.js';
+import type { Entry } from '../session.js';
+
+const IS_INDEX = /<(title|h1)>\s*(Index of|Directory listing for) |\[To Parent Directory\]/i;
+const LINK = /<a\s[^<>]*?href\s*=\s*(?:"([^"]*)"|'([^']*)')/gi;
+/** Only nginx gives sizes to the byte. */
+const NGINX_FACTS = /<\/a> +\d\d-[a-z]{3}-\d{4} \d\d:\d\d +(\d+)\r?\n/i;
+
+/** The name of what a link leads to, if that is directly in the folder. */
+function childOf(folder: URL, href: string): { name: string; isFolder: boolean } | undefined {
+  const url = URL.parse(href, folder.href);
+  if (url?.origin !== folder.origin || url.search !== '') return undefined;
+  const [own, other] = [folder, url].map(({ pathname }) =>
+    pathname.replace(/\/$/, '').split('/').map(percentDecode),
+  ) as [string[], string[]];
+  const name = other.pop();
+  return name && other.join('/') === own.join('/')
+    ? { name, isFolder: url.pathname.endsWith('/') }
+    : undefined;
+}
+
+/** Names come from the links, as their text may be cut short. Undefined for any other page, which must not pass for a listing. */
+export function parseIndexPage(html: string, folder: URL): Entry[] | undefined {
+  if (!IS_INDEX.test(html)) return undefined;
+  const entries = new Map<string, Entry>();
+  const links = [...html.matchAll(LINK)];
+  for (const [at, { 1: double, 2: single, index }] of links.entries()) {
+    const child = childOf(folder, decodeHTML(double ?? single ?? ''));
+    if (!child) continue;
+    const row = html.slice(index, Math.min(links[at + 1]?.index ?? Infinity, index + 4096));
+    const size = NGINX_FACTS.exec(row)?.[1];
+    const modified = size === undefined ? undefined : Date.parse(`${/<\/a> +(\S+ \S+)/.exec(row)?.[1]} UTC`);
+    entries.set(child.name, {
+      name: child.name,
+      type: child.isFolder ? 'directory' : 'file',
+      size: size === undefined ? undefined : Number(size),
+      modified,
+      precision: 60_000,
+    });
+  }
+  return [...entries.values()];
+}
+
+interface DavResponse {
+  readonly href?: string[];
+  readonly propstat?: { prop?: Partial<Record<string, unknown[]>>[] }[];
+}
+
+export async function parseMultiStatus(xml: string, folder: URL): Promise<Entry[]> {
+  const options = { tagNameProcessors: [processors.stripPrefix], ignoreAttrs: true };
+  const parsed = (await parseStringPromise(xml, options).catch(() => undefined)) as
+    { multistatus?: { response?: DavResponse[] } } | undefined;
+  if (!parsed?.multistatus?.response)
+    throw new TowlineError('protocol-error', `The listing of ${folder.pathname} is not WebDAV's`);
+  return parsed.multistatus.response.flatMap(({ href = [], propstat = [] }) => {
+    const child = childOf(folder, new URL(href[0] ?? '', folder).pathname);
+    const fact = (name: string): unknown => propstat.map(({ prop }) => prop?.[0]?.[name]?.[0]).find(Boolean);
+    const [size, modified] = [Number(fact('getcontentlength')), Date.parse(String(fact('getlastmodified')))];
+    const type = JSON.stringify(fact('resourcetype') ?? '').includes('collection') ? 'directory' : 'file';
+    return child
+      ? {
+          name: child.name,
+          type,
+          size: Number.isNaN(size) ? undefined : size,
+          modified: Number.isNaN(modified) ? undefined : modified,
+          precision: 1000,
+        }
+      : [];
+  });
+}

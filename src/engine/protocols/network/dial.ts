@@ -1,0 +1,60 @@
+import { connect, type LookupFunction, type Socket } from 'node:net';
+import { TowlineError } from '../../../errors/error.js';
+import { fromSystem } from '../../../errors/system.js';
+import { formatDuration } from '../../../text/format.js';
+import { onAbort } from '../../../time/abort.js';
+import { hostAndPort, type Endpoint, type Site } from '../site.js';
+import { tunnel } from './proxy.js';
+
+/** Its owner closed the socket before it had connected. */
+export const GIVEN_UP = 'it was given up';
+
+export interface DialOptions {
+  readonly signal?: AbortSignal;
+  readonly lookup?: LookupFunction;
+  /** Gets the socket before it has connected. */
+  readonly adopt?: (socket: Socket) => void;
+}
+
+/** Opens a TCP connection for a site, through its proxy if it has one. `doing` completes "Cannot …". */
+export async function dial(
+  { proxy, timeout }: Site,
+  target: Endpoint,
+  doing: string,
+  { signal, lookup, adopt }: DialOptions = {},
+): Promise<Socket> {
+  const { host, port } = proxy ?? target;
+  const socket = connect({ host, port, lookup, noDelay: true }).on('error', () => undefined);
+  adopt?.(socket);
+  const timer = setTimeout(
+    () => socket.destroy(new Error(`no answer within ${formatDuration(timeout)}`)),
+    timeout,
+  );
+  const forget = signal && onAbort(signal, (reason) => socket.destroy(reason));
+  try {
+    await new Promise((resolve, reject) =>
+      socket.once('connect', resolve).once('close', () => reject(socket.errored ?? new Error(GIVEN_UP))),
+    );
+    if (proxy) await tunnel(socket, proxy, target);
+    return socket;
+  } catch (thrown) {
+    socket.destroy();
+    if (!proxy || thrown instanceof TowlineError) throw fromSystem(thrown, doing, 'unreachable');
+    const { code, message } = fromSystem(
+      thrown,
+      `${doing} through the proxy ${hostAndPort(proxy)}`,
+      'unreachable',
+    );
+    throw new TowlineError(code, message, { cure: 'Check `proxy`, and that the proxy is running.' });
+  } finally {
+    clearTimeout(timer);
+    forget?.();
+  }
+}
+
+export function describeRoute(
+  { proxy }: Site,
+  { remoteAddress: host = '', remotePort: port = 0 }: Socket,
+): string {
+  return proxy ? `through the proxy ${hostAndPort(proxy)}` : `to ${hostAndPort({ host, port })}`;
+}

@@ -1,0 +1,151 @@
+// SOCKS 4, 4a and 5 (RFC 1928, 1929) and HTTP CONNECT. Each reads exactly its own bytes: those that follow may be a
+// whole small file, which a library that hands the socket on while it flows can lose.
+import { lookup } from 'node:dns/promises';
+import { isIP, type Socket } from 'node:net';
+import { TowlineError } from '../../../errors/error.js';
+import { hostAndPort, type Endpoint, type ProxyServer } from '../site.js';
+
+const LONGEST_ANSWER = 16_384;
+
+const SOCKS5_REFUSALS: Partial<Record<number, string>> = {
+  2: 'its rules do not allow that',
+  3: 'the network is unreachable',
+  4: 'the host is unknown or unreachable',
+  5: 'the connection was refused',
+  6: 'the connection timed out',
+  8: 'it does not take that kind of address',
+};
+
+class Handshake {
+  constructor(
+    private readonly socket: Socket,
+    private readonly proxy: ProxyServer,
+    private readonly target: Endpoint,
+  ) {}
+
+  async socks4(): Promise<void> {
+    const { host } = this.target;
+    const byName = this.proxy.kind === 'socks4a' && isIP(host) !== 4;
+    if (isIP(host) === 6 && !byName) throw this.refusal('SOCKS 4 has no IPv6');
+    const address = byName ? '0.0.0.1' : (await lookup(host, 4)).address;
+    this.send(
+      [4, 1],
+      this.port,
+      address.split('.').map(Number),
+      `${this.proxy.user ?? ''}\0`,
+      byName ? `${host}\0` : '',
+    );
+    const [version, status] = await this.take(8);
+    if (version !== 0) throw this.stranger();
+    if (status === 92 || status === 93) throw this.loginRefused();
+    if (status !== 90) throw this.refusal('it refused, or the connection failed');
+  }
+
+  async socks5(): Promise<void> {
+    const { user, password = '' } = this.proxy;
+    this.send(user === undefined ? [5, 1, 0] : [5, 2, 0, 2]);
+    const [version, method] = await this.take(2);
+    if (version !== 5) throw this.stranger();
+    if (method === 2 && user !== undefined) {
+      this.send([1], ...counted(user), ...counted(password));
+      if ((await this.take(2))[1] !== 0) throw this.loginRefused();
+    } else if (method !== 0) throw this.loginRefused();
+    const { host } = this.target;
+    const address =
+      isIP(host) === 4
+        ? [[1, ...host.split('.').map(Number)]]
+        : isIP(host) === 6
+          ? [[4, ...ipv6Bytes(host)]]
+          : [[3], ...counted(host)];
+    this.send([5, 1, 0], ...address, this.port);
+    const [, status = 1, , kind] = await this.take(4);
+    if (status !== 0) throw this.refusal(SOCKS5_REFUSALS[status] ?? `it reports fault ${status}`);
+    await this.take(2 + (kind === 1 ? 4 : kind === 4 ? 16 : (await this.take(1)).readUInt8()));
+  }
+
+  async http(): Promise<void> {
+    const { user, password = '' } = this.proxy;
+    const target = hostAndPort(this.target);
+    const login =
+      user === undefined
+        ? ''
+        : `Proxy-Authorization: Basic ${Buffer.from(`${user}:${password}`).toString('base64')}\r\n`;
+    this.send(`CONNECT ${target} HTTP/1.1\r\nHost: ${target}\r\n${login}\r\n`);
+    let answer = (await this.take(5)).toString('latin1');
+    if (answer !== 'HTTP/') throw this.stranger();
+    while (!/\n\r?\n$/.test(answer.slice(-3)) && answer.length < LONGEST_ANSWER)
+      answer += (await this.take(1)).toString('latin1');
+    const [, status = '', words = ''] = /^\S+ (\d{3})([^\r\n]{0,100})/.exec(answer) ?? [];
+    if (status === '407' || status === '401') throw this.loginRefused();
+    if (!status.startsWith('2')) throw this.refusal(`it said "${status}${words}"`);
+  }
+
+  private get port(): number[] {
+    return [this.target.port >> 8, this.target.port & 255];
+  }
+
+  private get name(): string {
+    return `The proxy ${this.proxy.kind}://${hostAndPort(this.proxy)}`;
+  }
+
+  private send(...parts: (string | number[])[]): void {
+    this.socket.write(Buffer.concat(parts.map((part) => Buffer.from(part))));
+  }
+
+  private async take(length: number): Promise<Buffer> {
+    const { socket } = this;
+    for (;;) {
+      const bytes = socket.read(length) as Buffer | null;
+      if (bytes?.length === length) return bytes;
+      if (bytes || socket.destroyed || socket.readableEnded) throw socket.errored ?? this.stranger();
+      await new Promise<void>((resolve) => {
+        const wake = (): void => {
+          socket.off('readable', wake).off('close', wake);
+          // With too few bytes waiting, "readable" fires again at once.
+          setImmediate(resolve);
+        };
+        socket.on('readable', wake).on('close', wake);
+      });
+    }
+  }
+
+  private refusal(why: string): TowlineError {
+    return new TowlineError('unreachable', `${this.name} cannot reach ${hostAndPort(this.target)}: ${why}`, {
+      cure: 'Check the host and port, and that the proxy allows them. FTP also needs its passive ports allowed.',
+    });
+  }
+
+  private loginRefused(): TowlineError {
+    return new TowlineError('login-refused', `${this.name} did not accept the login`, {
+      cure: 'Check the user and password in the `proxy` URL.',
+    });
+  }
+
+  private stranger(): TowlineError {
+    return new TowlineError('unreachable', `${this.name} hung up, or is another kind of server`, {
+      cure: 'Check the scheme and port of `proxy`.',
+    });
+  }
+}
+
+function counted(text: string): [number[], string] {
+  if (Buffer.byteLength(text) > 255)
+    throw new TowlineError('unsupported', 'SOCKS 5 takes names and passwords of up to 255 bytes');
+  return [[Buffer.byteLength(text)], text];
+}
+
+function ipv6Bytes(address: string): number[] {
+  const [head = [], tail = []] = new URL(`http://[${address}]`).hostname
+    .slice(1, -1)
+    .split('::')
+    .map((half) => half.split(':').filter(Boolean));
+  return [...head, ...Array<string>(8 - head.length - tail.length).fill('0'), ...tail].flatMap((group) => [
+    parseInt(group, 16) >> 8,
+    parseInt(group, 16) & 255,
+  ]);
+}
+
+/** Turns a connection to the proxy into one to the target. */
+export function tunnel(socket: Socket, proxy: ProxyServer, target: Endpoint): Promise<void> {
+  return new Handshake(socket, proxy, target)[proxy.kind === 'socks4a' ? 'socks4' : proxy.kind]();
+}

@@ -1,0 +1,96 @@
+import { readFile } from 'node:fs/promises';
+import { isIP } from 'node:net';
+import type { Duplex } from 'node:stream';
+import {
+  connect,
+  createSecureContext,
+  type ConnectionOptions,
+  type SecureVersion,
+  type TLSSocket,
+} from 'node:tls';
+import { messageOf, TowlineError } from '../../../errors/error.js';
+import { fromSystem, systemCode } from '../../../errors/system.js';
+import { formatDuration } from '../../../text/format.js';
+import { describeSite, type Site } from '../site.js';
+import { readCertificates, readCredentialFile } from '../trust.js';
+
+const versionName = (version: string | undefined): SecureVersion | undefined =>
+  version === undefined ? undefined : (`TLSv${version.replace('.0', '')}` as SecureVersion);
+
+async function clientIdentity({ clientCert, clientKey, passphrase }: Site): Promise<ConnectionOptions> {
+  if (clientCert === undefined) return {};
+  const cert = await readCredentialFile(clientCert, 'client certificate');
+  if (!cert.includes('-----BEGIN')) return { pfx: await readFile(clientCert), passphrase };
+  return {
+    cert,
+    key: clientKey === undefined ? cert : await readCredentialFile(clientKey, 'client key'),
+    passphrase,
+  };
+}
+
+/** The handshake accepts anything, so that we can show the fingerprint: `checkCertificate` must follow it. */
+export async function tlsOptions(site: Site): Promise<ConnectionOptions> {
+  const { tlsMax, tlsMin = tlsMax !== undefined && tlsMax < '1.2' ? '1.0' : '1.2' } = site;
+  const settings = {
+    ca: site.ca === undefined ? undefined : (await readCertificates(site.ca)).pem,
+    minVersion: versionName(tlsMin),
+    maxVersion: versionName(tlsMax),
+    // OpenSSL 3 refuses the signatures of the old versions at any higher level.
+    ciphers: tlsMin < '1.2' ? 'DEFAULT:@SECLEVEL=0' : undefined,
+    ...(await clientIdentity(site)),
+  };
+  try {
+    return {
+      host: site.host,
+      servername: isIP(site.host) ? undefined : site.host,
+      rejectUnauthorized: false,
+      secureContext: createSecureContext(settings),
+    };
+  } catch (error) {
+    throw new TowlineError(
+      'bad-credential-file',
+      `Cannot use the client certificate ${site.clientCert}: ${messageOf(error)}`,
+      { cure: 'Check `client_cert`, `client_key` and `passphrase`.' },
+    );
+  }
+}
+
+/** Resolves when the handshake is done. */
+export function encrypt(
+  plain: Duplex,
+  options: ConnectionOptions,
+  site: Site,
+): { socket: TLSSocket; ready: Promise<void> } {
+  const socket = connect({ ...options, socket: plain });
+  const timer = setTimeout(
+    () => socket.destroy(new Error(`no answer to TLS within ${formatDuration(site.timeout)}`)),
+    site.timeout,
+  );
+  const ready = new Promise<void>((resolve, reject) => {
+    socket
+      .once('secureConnect', resolve)
+      .on('error', reject)
+      .once('close', () => reject(new Error('the server closed the connection')));
+  })
+    .catch((error: unknown) => Promise.reject(explainTls(error, site)))
+    .finally(() => clearTimeout(timer));
+  return { socket, ready };
+}
+
+export function explainTls(error: unknown, site: Site): TowlineError {
+  const code = systemCode(error) ?? '';
+  const failure = fromSystem(
+    error,
+    `connect to ${describeSite(site)}`,
+    code.startsWith('ERR_SSL') ? 'handshake-failed' : 'unreachable',
+  );
+  const cure = /PROTOCOL_VERSION|UNSUPPORTED_PROTOCOL/.test(code)
+    ? 'The server speaks another version of TLS. Look at `tls_min` and `tls_max`; an old one needs `tls_min: 1.0`.'
+    : /CERTIFICATE|UNKNOWN_CA/.test(code)
+      ? 'The server wants a client certificate that it trusts: set `client_cert`.'
+      : undefined;
+  return cure ? new TowlineError('handshake-failed', failure.message, { cure }) : failure;
+}
+
+export const describeTls = (socket: TLSSocket, fingerprint: string): string =>
+  `${socket.getProtocol()}, ${socket.getCipher().name}, certificate ${fingerprint}`;

@@ -1,0 +1,265 @@
+import { parse, stringify } from 'yaml';
+import { z } from 'zod';
+import { hostAndPort } from '../../engine/place.js';
+import { mistake } from '../../rules/mistake.js';
+import { isRecord } from '../../rules/source.js';
+import type { Service } from '../../service/service.js';
+import { SiteDesk } from '../../service/site-desk.js';
+import { settingsOf } from '../../sites/found.js';
+import { LARGEST_SITE_FILE } from '../../sites/import.js';
+import type { ManagedSite, SettingValue } from '../../store/managed-sites.js';
+import {
+  answers,
+  done,
+  failure,
+  next,
+  OK,
+  pageOf,
+  paging,
+  search,
+  signalOf,
+  time,
+  type Api,
+} from './shapes.js';
+
+const tags = ['sites'];
+const params = z.object({ name: z.string() });
+
+const identity = z.object({
+  kind: z.enum(['host-key', 'certificate']),
+  host: z.string(),
+  port: z.number(),
+  fingerprint: z.string(),
+  detail: z.string(),
+});
+
+export const sitePage = z.object({
+  sites: z.array(
+    z.object({
+      name: z.string(),
+      group: z.string(),
+      notes: z.string(),
+      url: z.string(),
+      managed: z.boolean(),
+      fault: failure.nullable(),
+    }),
+  ),
+  total: z.number(),
+  next,
+});
+
+const about = {
+  name: z.string(),
+  url: z.string().describe('Its path is the remote folder.'),
+  group: z.string().max(200).default(''),
+  notes: z.string().max(20_000).default(''),
+  local: z.string().default(''),
+  bookmarks: z
+    .array(z.object({ name: z.string(), remote: z.string(), local: z.string().optional() }))
+    .default([]),
+  settings: z.string().default('').describe('Any other keys of a site, as YAML.'),
+};
+
+export const siteView = z.object({ ...about, has_password: z.boolean() });
+const siteBody = z.object({
+  ...about,
+  password: z.string().optional().describe('Left out, it stays as it is. Empty, it is removed.'),
+});
+
+export const siteTest = z.object({
+  stages: z.array(
+    z.object({
+      stage: z.string(),
+      state: z.enum(['ok', 'warning', 'failed']),
+      detail: z.string(),
+      duration: z.number(),
+      error: failure.nullable(),
+      identity: identity.extend({ changed: z.boolean() }).nullable(),
+    }),
+  ),
+});
+
+export const trustList = z.object({ identities: z.array(identity.extend({ accepted: time })) });
+
+/** A password in the URL goes with the site's own, so that a form shows neither. */
+function partsOf({ settings: { url, password, ...others } }: ManagedSite): {
+  url: string;
+  password?: SettingValue;
+  others: ManagedSite['settings'];
+} {
+  const [, start, inUrl, end] =
+    (typeof url === 'string' && /^(\w+:\/\/[^:/]*):(\$\{[^}]*\})(@.*)$/s.exec(url)) || [];
+  return { url: start ? start + (end ?? '') : (url as string), password: password ?? inUrl, others };
+}
+
+function siteOf(
+  { url, password, settings, ...rest }: z.infer<typeof siteBody>,
+  before?: ManagedSite,
+): ManagedSite {
+  let others: unknown;
+  try {
+    others = settings.trim() === '' ? {} : parse(settings, { schema: 'failsafe' });
+  } catch {
+    // The library's words would quote the line, which may hold a password.
+  }
+  if (!isRecord(others))
+    throw mistake('The settings are not a YAML map', 'Write one on each line, such as "mode: active".');
+  const kept = /:\/\/[^/]*:[^/]*@/.test(url) ? undefined : before && partsOf(before).password;
+  return {
+    ...rest,
+    settings: {
+      url: url.trim(),
+      ...(password === undefined ? kept && { password: kept } : settingsOf({ password })),
+      ...others,
+    },
+  };
+}
+
+function addSiteFiles(api: Api, service: Service, desk: SiteDesk): void {
+  api.removeAllContentTypeParsers();
+  api.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, parsed) => parsed(null, body));
+  api.post(
+    '/sites.import',
+    {
+      bodyLimit: LARGEST_SITE_FILE,
+      schema: {
+        summary: "Take in the sites of another program's file, or of a backup, which is the body",
+        tags,
+        response: answers(z.object({ added: z.number(), remarks: z.array(z.string()) })),
+      },
+    },
+    async ({ body }) => {
+      const bytes = Buffer.isBuffer(body) ? body : Buffer.alloc(0);
+      const found = bytes.includes('"towline_sites"') ? undefined : await desk.import(bytes);
+      const added = found?.added.length ?? (await desk.restore(bytes));
+      await service.reload();
+      return { added, remarks: found?.remarks ?? [] };
+    },
+  );
+  api.get(
+    '/sites.csv',
+    { schema: { summary: 'The managed sites as CSV, without passwords', tags } },
+    async (_request, reply) =>
+      reply
+        .type('text/csv; charset=utf-8')
+        .header('content-disposition', 'attachment; filename="sites.csv"')
+        .send((await import('../../sites/csv.js')).writeCsv(desk.exported(false))),
+  );
+}
+
+function addTrust(api: Api, { home }: Service): void {
+  api.get(
+    '/trusted',
+    {
+      schema: {
+        summary: 'The host keys and certificates that were accepted',
+        tags,
+        response: answers(trustList),
+      },
+    },
+    () => ({ identities: home.trusted.all() }),
+  );
+  api.post(
+    '/trusted',
+    { schema: { summary: 'Accept one that a test has shown', tags, body: identity, response: done } },
+    async ({ body }) => {
+      await home.trusted.accept(body);
+      return OK;
+    },
+  );
+  api.delete(
+    '/trusted',
+    {
+      schema: {
+        summary: 'Forget one',
+        tags,
+        querystring: z.object({ host: z.string(), port: z.coerce.number() }),
+        response: done,
+      },
+    },
+    async ({ query }) => {
+      await home.trusted.forget((known) => hostAndPort(known) === hostAndPort(query));
+      return OK;
+    },
+  );
+}
+
+export function addSites(api: Api, service: Service): void {
+  const desk = new SiteDesk(service.home, () => service.ruleSet);
+  const applied = async (change: Promise<void>): Promise<typeof OK> => {
+    await change;
+    await service.reload();
+    return OK;
+  };
+  addTrust(api, service);
+  void api.register((scope, _options, registered) => {
+    addSiteFiles(scope.withTypeProvider(), service, desk);
+    registered();
+  });
+  api.get(
+    '/sites',
+    {
+      schema: {
+        summary: 'List the sites',
+        tags,
+        querystring: z.object({ q: search, ...paging }),
+        response: answers(sitePage),
+      },
+    },
+    ({ query }) => {
+      const { items, ...page } = pageOf(desk.overview(query.q), query);
+      return { sites: items, ...page };
+    },
+  );
+  api.post(
+    '/sites',
+    { schema: { summary: 'Add a managed site', tags, body: siteBody, response: done } },
+    ({ body }) => applied(desk.save(siteOf(body))),
+  );
+  api.get(
+    '/sites/:name',
+    { schema: { summary: 'One managed site', tags, params, response: answers(siteView) } },
+    (request) => {
+      const site = desk.find(request.params.name);
+      const { name, group = '', notes = '', local = '', bookmarks = [] } = site;
+      const { url, password, others } = partsOf(site);
+      const settings =
+        Object.keys(others).length === 0 ? '' : stringify(others, { schema: 'failsafe', lineWidth: 0 });
+      return {
+        name,
+        group,
+        notes,
+        local,
+        bookmarks: [...bookmarks],
+        url,
+        settings,
+        has_password: password !== undefined,
+      };
+    },
+  );
+  api.put(
+    '/sites/:name',
+    { schema: { summary: 'Change a managed site', tags, params, body: siteBody, response: done } },
+    ({ params: { name }, body }) => applied(desk.save(siteOf(body, desk.find(name)), name)),
+  );
+  api.delete(
+    '/sites/:name',
+    { schema: { summary: 'Remove a managed site that no rule uses', tags, params, response: done } },
+    (request) => applied(desk.remove(request.params.name)),
+  );
+  api.post(
+    '/sites/:name/copy',
+    { schema: { summary: 'Copy a managed site', tags, params, body: params, response: done } },
+    (request) => applied(desk.save({ ...desk.find(request.params.name), name: request.body.name })),
+  );
+  api.post(
+    '/sites/:name/test',
+    { schema: { summary: 'Try a site stage by stage', tags, params, response: answers(siteTest) } },
+    async (request, reply) => ({
+      stages: await desk.test(request.params.name, {
+        ...service.caller({ site: request.params.name }),
+        signal: signalOf(reply),
+      }),
+    }),
+  );
+}

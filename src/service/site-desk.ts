@@ -1,0 +1,315 @@
+import { randomBytes } from 'node:crypto';
+import { dirname, resolve } from 'node:path';
+import { UntrustedError, type Identity } from '../engine/engine.js';
+import type { Finding } from '../engine/examine.js';
+import { describePlace, foldCase, type Caller, type Site } from '../engine/place.js';
+import { messageOf, TowlineError, type Failure } from '../errors/error.js';
+import { expandEnvironment } from '../rules/environment.js';
+import { mistake, NAME, NAME_HINT } from '../rules/mistake.js';
+import { readSettings } from '../rules/read-sites.js';
+import type { RuleSet } from '../rules/rule.js';
+import { isSecretKey } from '../rules/source.js';
+import type { ManagedSite, SettingValue } from '../store/managed-sites.js';
+import type { SealedBox } from '../store/sealed-box.js';
+import { decodeText } from '../text/decode.js';
+import { percentDecode } from '../text/percent.js';
+import { suggest } from '../text/suggest.js';
+import type { Home } from './home.js';
+
+export interface SiteBackup {
+  readonly towline_sites: 1;
+  readonly sites: ManagedSite[];
+  readonly vault?: SealedBox;
+}
+
+export interface SiteSummary {
+  readonly name: string;
+  readonly group: string;
+  readonly notes: string;
+  readonly url: string;
+  readonly managed: boolean;
+  readonly fault: Failure | null;
+}
+
+export interface StageReport extends Omit<Finding, 'error'> {
+  readonly error: Failure | null;
+  /** What the server showed, if accepting that is the cure. */
+  readonly identity: (Identity & { readonly changed: boolean }) | null;
+}
+
+/** The vault's entries that belong to managed sites. */
+export const SITE_SECRET = /^site\.[\da-f]{12}$/;
+const REFERENCE = /\$\{secret:([\w.-]+)\}/g;
+
+const secretsIn = (sites: readonly ManagedSite[]): string[] =>
+  Array.from(
+    JSON.stringify(sites.map(({ settings }) => settings)).matchAll(REFERENCE),
+    ([, name = '']) => name,
+  );
+
+function mapTexts(
+  settings: ManagedSite['settings'],
+  change: (text: string, key: string) => string,
+): ManagedSite['settings'] {
+  const visit = (value: SettingValue, key: string): SettingValue =>
+    typeof value === 'string'
+      ? change(value, key)
+      : Array.isArray(value)
+        ? value.map((item) => visit(item, key))
+        : value && mapTexts(value, change);
+  return Object.fromEntries(Object.entries(settings).map(([key, value]) => [key, visit(value, key)]));
+}
+
+/** Puts a reference in the place of each password, also of one in a URL. */
+function withoutPasswords(site: ManagedSite, taken: Record<string, string>): ManagedSite {
+  const stow = (value: string): string => {
+    const name = `site.${randomBytes(6).toString('hex')}`;
+    taken[name] = value;
+    return `\${secret:${name}}`;
+  };
+  const isReference = (text: string): boolean => /^\$\{[^}]+\}$/.test(text);
+  const settings = mapTexts(site.settings, (text, key) => {
+    if (isSecretKey(key)) return isReference(text) ? text : stow(text.replaceAll('$${', '${'));
+    return text
+      .replace(/^(PASS )(?!%[pw]$|\$\{)(.+)$/i, (_, verb: string, password: string) => verb + stow(password))
+      .replace(/^(\s*\w+:\/\/[^:/]*:)([^/]+)(?=@)/, (whole, start: string, password: string) =>
+        isReference(password) ? whole : start + stow(percentDecode(password)),
+      );
+  });
+  const { name, group, notes, local, bookmarks } = site;
+  return {
+    name,
+    settings,
+    group: group || undefined,
+    notes: notes || undefined,
+    local: local || undefined,
+    bookmarks: bookmarks?.length ? bookmarks : undefined,
+  };
+}
+
+/** Keeps the managed sites, for the command and for the dashboard. `ruleSet` has them too, beside the rule file's. */
+export class SiteDesk {
+  constructor(
+    private readonly home: Home,
+    private readonly ruleSet: () => RuleSet,
+  ) {}
+
+  all(): ManagedSite[] {
+    return this.home.siteList
+      .read()
+      .sites.toSorted(
+        (a, b) =>
+          (a.group ?? '').localeCompare(b.group ?? '') ||
+          a.name.localeCompare(b.name, 'en', { numeric: true }),
+      );
+  }
+
+  find(name: string): ManagedSite {
+    const site = this.all().find((each) => each.name === name);
+    if (site) return site;
+    const cure = this.ruleSet().sites.byId(name)
+      ? 'That one is in the rule file, so change it there.'
+      : suggest(
+          name,
+          this.all().map((each) => each.name),
+          'managed sites',
+        );
+    throw new TowlineError('not-found', `There is no managed site "${name}"`, { cure });
+  }
+
+  /** The managed sites and then the rule file's, as far as they hold these words. */
+  overview(words = ''): SiteSummary[] {
+    const { sites } = this.ruleSet();
+    const managed = this.all();
+    const declared = sites.all.filter(
+      ({ name }) => name !== undefined && !managed.some((site) => site.name === name),
+    );
+    const summaries = [
+      ...managed.map((site) => ({
+        name: site.name,
+        group: site.group ?? '',
+        notes: site.notes ?? '',
+        url: shownUrl(site),
+        managed: true,
+        fault: sites.byId(site.name)?.fault ?? null,
+      })),
+      ...declared.map((site) => ({
+        name: site.id,
+        group: '',
+        notes: '',
+        url: describePlace({ site: { ...site, name: undefined }, path: site.root }),
+        managed: false,
+        fault: null,
+      })),
+    ];
+    const wanted = foldCase(words).split(/\s+/);
+    return summaries.filter(({ name, group, notes, url }) =>
+      wanted.every((word) => foldCase(`${name} ${group} ${notes} ${url}`).includes(word)),
+    );
+  }
+
+  async test(name: string, caller: Caller): Promise<StageReport[]> {
+    const { engine, secrets } = this.home;
+    const findings = await engine.job({ owner: name, priority: 0 }, caller).examine(this.usable(name));
+    return findings.map(({ error, detail, ...finding }) => ({
+      ...finding,
+      detail: secrets.mask(detail),
+      error: error ? secrets.maskFailure(error) : null,
+      identity: error instanceof UntrustedError ? { ...error.identity, changed: error.changed } : null,
+    }));
+  }
+
+  /** As the engine takes it, whether it is managed or in the rule file. */
+  usable(name: string): Site {
+    const { sites } = this.ruleSet();
+    const site = name === '' ? undefined : sites.byId(name);
+    if (!site)
+      throw new TowlineError('not-found', `There is no site "${name}"`, {
+        cure: suggest(name, sites.names, 'sites'),
+      });
+    if (site.fault)
+      throw new TowlineError(
+        site.fault.code,
+        `The site "${name}" cannot be used: ${site.fault.message}`,
+        site.fault,
+      );
+    return site;
+  }
+
+  /** Adds a site, or puts it in the place of the one called `replaces`. */
+  async save(site: ManagedSite, replaces?: string): Promise<void> {
+    if (replaces !== undefined) this.find(replaces);
+    if (replaces !== undefined && replaces !== site.name) this.refuseIfUsed(replaces);
+    if (site.name !== replaces && this.isTaken(site.name))
+      throw new TowlineError('conflict', `There is a site "${site.name}" already`, {
+        cure: 'Choose another name.',
+      });
+    this.check(site);
+    await this.store([site], replaces);
+  }
+
+  async remove(name: string, force = false): Promise<void> {
+    this.find(name);
+    if (!force) this.refuseIfUsed(name);
+    await this.store([], name);
+  }
+
+  /** A site whose name is taken is left out, unless `replace` is set. */
+  async import(
+    bytes: Buffer,
+    { replace = false, dryRun = false } = {},
+  ): Promise<{ added: string[]; remarks: string[] }> {
+    const { sites, remarks } = await (await import('../sites/import.js')).readSiteFile(bytes);
+    const managed = new Set(this.all().map(({ name }) => name));
+    const good = sites.filter((site) => {
+      try {
+        if (this.isTaken(site.name) && !(replace && managed.has(site.name)))
+          throw mistake('there is a site of that name', '');
+        this.check(site);
+        return true;
+      } catch (error) {
+        remarks.push(`${site.name} is left out: ${this.home.secrets.mask(messageOf(error))}.`);
+        return false;
+      }
+    });
+    if (!dryRun) await this.store(good);
+    return { added: good.map(({ name }) => name), remarks };
+  }
+
+  /** With their passwords in plain text, or without any. */
+  exported(withPasswords: boolean): ManagedSite[] {
+    const isOwn = (name: string): boolean => SITE_SECRET.test(name);
+    const fill = (text: string): string =>
+      text.replace(/(:?)\$\{secret:([\w.-]+)\}(@?)/g, (whole, colon: string, name: string, at: string) => {
+        if (!isOwn(name)) return whole;
+        if (!withPasswords) return at;
+        const value = this.home.vault.reveal(name);
+        return colon + (at ? encodeURIComponent(value) : value.replaceAll('${', '$$${')) + at;
+      });
+    return this.all().map((site) => ({
+      ...site,
+      settings: Object.fromEntries(
+        Object.entries(mapTexts(site.settings, fill)).filter(([, value]) => value !== ''),
+      ),
+    }));
+  }
+
+  backup(): SiteBackup {
+    const sites = this.all();
+    return { towline_sites: 1, sites, vault: this.home.vault.sealedCopy(secretsIn(sites)) };
+  }
+
+  /** Sites that the backup lacks stay. Resolves with how many it had. */
+  async restore(bytes: Buffer): Promise<number> {
+    let backup: Partial<SiteBackup> | null | undefined;
+    try {
+      backup = JSON.parse(decodeText(bytes).text) as typeof backup;
+    } catch {
+      // The same message serves.
+    }
+    if (backup?.towline_sites !== 1 || !Array.isArray(backup.sites))
+      throw mistake(
+        'This is not a whole backup of sites',
+        "Use a file of `towline site backup`. Other programs' files go to `towline site import`.",
+      );
+    if (backup.vault) await this.home.vault.set(this.home.vault.open(backup.vault));
+    await this.store(backup.sites);
+    return backup.sites.length;
+  }
+
+  private isTaken(name: string): boolean {
+    return this.ruleSet().sites.byId(name) !== undefined || this.all().some((site) => site.name === name);
+  }
+
+  private check({ name, settings }: ManagedSite): void {
+    if (!NAME.test(name) || name !== name.trim())
+      throw mistake(`The name "${name}" cannot be used`, NAME_HINT);
+    const { environment, reveal } = this.home.loadOptions;
+    // A password may be given where this runs, and its variable only where the server does.
+    const judged = mapTexts(settings, (text, key) => (isSecretKey(key) ? 'x' : text));
+    readSettings(judged, dirname(resolve(this.home.file)), (text) =>
+      expandEnvironment(text, environment, reveal),
+    );
+  }
+
+  private refuseIfUsed(name: string): void {
+    const { rules, sites } = this.ruleSet();
+    const escaped = name.replaceAll('.', '\\.');
+    const mention = new RegExp(`(: |- )["']?${escaped}:[^ ]|site: ["']?${escaped}["']?\n`);
+    const users = [
+      ...[...rules.values()].filter((rule) => mention.test(rule.definition())),
+      ...sites.all.filter(({ jump }) => jump?.name === name),
+    ];
+    if (users.length > 0)
+      throw new TowlineError(
+        'conflict',
+        `The site "${name}" is used by ${users.map((user) => user.name).join(', ')}`,
+        { cure: 'Change those first.' },
+      );
+  }
+
+  /** Passwords are stored before the sites that name them, and cleared away after those are gone. */
+  private async store(given: readonly ManagedSite[], without?: string): Promise<void> {
+    const { vault, siteList } = this.home;
+    const passwords: Record<string, string> = {};
+    const sites = given.map((site) => withoutPasswords(site, passwords));
+    const replaced = new Set([without, ...sites.map(({ name }) => name)]);
+    let orphans: string[] = [];
+    await vault.set(passwords);
+    await siteList.update((data) => {
+      const before = secretsIn(data.sites);
+      data.sites = [...data.sites.filter(({ name }) => !replaced.has(name)), ...sites];
+      const after = new Set(secretsIn(data.sites));
+      orphans = before.filter((name) => SITE_SECRET.test(name) && !after.has(name));
+    });
+    await vault.remove(orphans);
+  }
+}
+
+/** Its URL without a password. */
+function shownUrl({ settings: { url, user } }: ManagedSite): string {
+  const plain = typeof url === 'string' ? url.replace(/^(\w+:\/\/[^:/]*):[^/]*@/, '$1@') : '';
+  return typeof user === 'string'
+    ? plain.replace(/:\/\/([^/]*@)?/, () => `://${encodeURIComponent(user)}@`)
+    : plain;
+}

@@ -1,0 +1,49 @@
+import { mistake } from '../rules/mistake.js';
+import { charsets } from '../text/charsets.js';
+import { decodeText } from '../text/decode.js';
+import type { Found } from './found.js';
+
+export const LARGEST_SITE_FILE = 8 * 1024 * 1024;
+
+/** The content tells whose file it is. */
+async function readAny(text: string): Promise<Found> {
+  if (/<FileZilla3\b/.test(text)) return (await import('./filezilla.js')).readFileZilla(text);
+  if (/^\s*\[(Sessions|Configuration)\b/im.test(text)) return (await import('./winscp.js')).readWinScp(text);
+  if (/^[ \t]*machine[ \t\n]+[^\s,;]+\s/im.test(text))
+    return (await import('./unix-files.js')).readNetrc(text);
+  if (/^[ \t]*host( +|\t*[ =][ \t]*|\t(?=\S+$))[^\s,;]+( [^,;\n]*)?$/im.test(text))
+    return (await import('./unix-files.js')).readSshConfig(text);
+  return (await import('./csv.js')).readCsv(text);
+}
+
+function usableName(name: string): string {
+  return (
+    name
+      .normalize()
+      .replace(/[^\p{L}\p{M}\p{N}_. -]+/gu, '-')
+      .replace(/^[^\p{L}\p{N}_]+|[- ]+$/gu, '')
+      .slice(0, 90) || 'site'
+  );
+}
+
+/** The sites of another program's file, each with a name that rules can use, and that no other of them has. */
+export async function readSiteFile(bytes: Buffer): Promise<Found> {
+  const { text, undecodableAt } = decodeText(bytes);
+  if (text.trim() === '') throw mistake('The file is empty', 'Check that it is the right one.');
+  const { sites, remarks } = await readAny(
+    undecodableAt === undefined ? text : charsets().decode(bytes, 'cp1252').replace(/\r\n?/g, '\n'),
+  );
+  if (undecodableAt !== undefined)
+    remarks.push(
+      'The file is not UTF-8, and was read as Windows-1252: check names and passwords with accents.',
+    );
+  const taken = new Set<string>();
+  const named = sites.map((site) => {
+    let name = usableName(site.name);
+    for (let number = 2; taken.has(name); number++) name = `${usableName(site.name)} ${number}`;
+    taken.add(name);
+    if (name !== site.name.normalize()) remarks.push(`"${site.name}" is called "${name}".`);
+    return { ...site, name };
+  });
+  return { sites: named, remarks };
+}

@@ -1,0 +1,31 @@
+import { join } from 'node:path';
+import { Document } from './document.js';
+
+export type SettingValue = string | null | SettingValue[] | { [key: string]: SettingValue };
+
+export interface Bookmark {
+  readonly name: string;
+  readonly remote: string;
+  readonly local?: string;
+}
+
+export interface ManagedSite {
+  readonly name: string;
+  /** A site's keys as in a rule file. Its passwords stand here as ${secret:…}. */
+  readonly settings: Record<string, SettingValue>;
+  readonly group?: string;
+  readonly notes?: string;
+  /** The local folder that goes with it. Its remote one is the path of its URL. */
+  readonly local?: string;
+  readonly bookmarks?: readonly Bookmark[];
+}
+
+export type SiteList = Document<{ version: number; sites: ManagedSite[] }>;
+
+export function siteListIn(dataFolder: string): SiteList {
+  return new Document(
+    join(dataFolder, 'sites.json'),
+    { version: 1, sites: [] as ManagedSite[] },
+    { keepsCopy: true },
+  );
+}

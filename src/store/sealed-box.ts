@@ -1,0 +1,49 @@
+import { createCipheriv, createDecipheriv, randomBytes, scryptSync } from 'node:crypto';
+
+/** Named values, encrypted with AES-256-GCM under a key that scrypt makes of a master password. */
+export interface SealedBox {
+  readonly kdf: { readonly salt: string; readonly N: number; readonly r: number; readonly p: number };
+  /** Nothing, sealed: it tells a wrong password from a damaged value. */
+  readonly check: string;
+  secrets: Record<string, string>;
+}
+
+/** OWASP's advice for 32 MiB. */
+const COST = { N: 2 ** 15, r: 8, p: 3 };
+const MOST_MEMORY = 256 * 1024 * 1024;
+const [NONCE, TAG] = [12, 16];
+
+export function keyOf({ kdf: { salt, ...cost } }: Pick<SealedBox, 'kdf'>, master: string): Buffer {
+  return scryptSync(master.normalize(), Buffer.from(salt, 'base64'), 32, { ...cost, maxmem: MOST_MEMORY });
+}
+
+/** The name is authenticated too, so that values cannot be swapped. */
+export function seal(key: Buffer, name: string, value: string): string {
+  const nonce = randomBytes(NONCE);
+  const cipher = createCipheriv('aes-256-gcm', key, nonce).setAAD(Buffer.from(name));
+  return Buffer.concat([nonce, cipher.update(value), cipher.final(), cipher.getAuthTag()]).toString('base64');
+}
+
+export function unseal(key: Buffer, name: string, sealed: string): string | undefined {
+  const bytes = Buffer.from(sealed, 'base64');
+  try {
+    const cipher = createDecipheriv('aes-256-gcm', key, bytes.subarray(0, NONCE), { authTagLength: TAG })
+      .setAAD(Buffer.from(name))
+      .setAuthTag(bytes.subarray(-TAG));
+    return Buffer.concat([cipher.update(bytes.subarray(NONCE, -TAG)), cipher.final()]).toString();
+  } catch {
+    return undefined;
+  }
+}
+
+export function newBox(master: string, values: Readonly<Record<string, string>>): SealedBox {
+  const kdf = { salt: randomBytes(16).toString('base64'), ...COST };
+  const key = keyOf({ kdf }, master);
+  return {
+    kdf,
+    check: seal(key, '', ''),
+    secrets: Object.fromEntries(
+      Object.entries(values).map(([name, value]) => [name, seal(key, name, value)]),
+    ),
+  };
+}

@@ -1,0 +1,217 @@
+import { spawnSync } from 'node:child_process';
+import { appendFileSync, copyFileSync, readFileSync, rmSync } from 'node:fs';
+import * as assert from 'uvu/assert';
+import { inLab, USER } from '../lab/sandbox.js';
+import { Project } from '../support/project.js';
+import { suite, until } from '../support/suite.js';
+import { byHand, shell } from '../support/tools.js';
+import { openPage } from '../support/browser.js';
+
+const test = suite('managed sites and the vault');
+
+function typed(project, input, ...args) {
+  const { status, stderr } = spawnSync(process.execPath, [project.command, ...args], {
+    cwd: project.folder.path,
+    env: project.env,
+    input,
+  });
+  assert.is(status, 0, String(stderr));
+}
+const stored = (project) =>
+  project.folder
+    .sub('.towline')
+    .names()
+    .map((name) => readFileSync(project.folder.at(`.towline/${name}`), 'latin1'))
+    .join();
+
+test.lab('a managed site serves a rule, and its password is nowhere in plain text', async (scene) => {
+  const remote = await scene.remote('openssh');
+  const project = new Project(scene, {
+    rules: byHand({ r: [{ upload: { from: 'rules.yaml', to: 'web:' } }] }),
+  });
+  await project.ok(
+    'site',
+    'add',
+    'web',
+    remote.url.replace('@', `:${encodeURIComponent(USER.password)}@`),
+    '--group',
+    'Partners/EU',
+    '--notes',
+    'Night desk',
+    '--bookmark',
+    'in=/in',
+  );
+  assert.match(
+    (await project.expect(1, 'site', 'test', 'web')).stdout,
+    /failed +encryption[^]*towline trust web/,
+  );
+  await project.ok('trust', 'web');
+  assert.equal(
+    (await project.json('site', 'test', 'web')).stages.map(({ stage, state }) => `${stage} ${state}`),
+    ['name', 'connect', 'encryption', 'login', 'data', 'features', 'clock'].map((stage) => `${stage} ok`),
+  );
+  await project.ok('run', 'r');
+  assert.equal(remote.names(), ['rules.yaml']);
+  assert.not.match(stored(project), 'lab-pass');
+  await project.ok('site', 'copy', 'web', 'twin');
+  await project.ok('site', 'edit', 'twin', '--name', 'other', '--notes', '', '--set', 'ciphers=[aes128-ctr]');
+  assert.equal(
+    (await project.json('site', 'find', 'night eu')).sites.map(({ name }) => name),
+    ['web'],
+  );
+  assert.match(
+    (await project.expect(2, 'site', 'edit', 'other', '--set', 'mode=active')).stderr,
+    'for FTP and FTPS only',
+  );
+  assert.match((await project.expect(1, 'site', 'remove', 'web')).stderr, 'is used by r');
+  await project.ok('site', 'backup', 'sites.bak');
+  await project.ok('site', 'remove', 'web', '--force');
+  await project.ok('ls', 'other:');
+  rmSync(project.folder.at('.towline'), { recursive: true });
+  await project.ok('site', 'restore', 'sites.bak');
+  await project.ok('trust', 'web');
+  await project.ok('run', 'r');
+  assert.is((await project.json('trust', '--list')).identities.length, 1);
+  await project.ok('trust', 'web', '--remove');
+  await project.expect(1, 'ls', 'web:');
+  project.folder.write({ '.towline/sites.json': '{"vers' });
+  assert.match((await project.expect(1, 'site', 'list')).stderr, 'last good copy');
+  copyFileSync(project.folder.at('.towline/sites.json.bak'), project.folder.at('.towline/sites.json'));
+  assert.is((await project.json('site', 'list')).sites.length, 2);
+});
+
+test('the vault opens by password or key file, can change them, and notices tampering', async (scene) => {
+  const project = new Project(scene, {
+    rules: byHand({
+      r: [
+        { exec: { command: ['sh', '-c', 'echo "$T"; echo "$T" > seen'], env: { T: '${secret:api.token}' } } },
+      ],
+    }),
+  });
+  project.env.TOWLINE_VAULT_PASSWORD = 'first master';
+  assert.match((await project.expect(2, 'check')).stdout, 'towline secret set api.token');
+  typed(project, 'h1dden ${X}\r\n', 'secret', 'set', 'api.token');
+  typed(project, 'another', 'secret', 'set', 'other');
+  assert.not.match(JSON.stringify(await project.ok('run', 'r', '-v')) + stored(project), 'h1dden');
+  assert.is(project.folder.text('seen'), 'h1dden ${X}\n');
+  await project.ok('secret', 'master', '--key-file', 'master.key');
+  assert.match((await project.expect(2, 'check')).stdout, 'is wrong');
+  delete project.env.TOWLINE_VAULT_PASSWORD;
+  assert.match((await project.expect(2, 'check')).stdout, 'is locked');
+  assert.equal((await project.json('secret', 'list')).secrets, ['api.token', 'other']);
+  project.env.TOWLINE_VAULT_KEY_FILE = 'master.key';
+  await project.ok('check');
+  const vault = JSON.parse(project.folder.text('.towline/vault.json'));
+  project.folder.write({
+    '.towline/vault.json': JSON.stringify({ ...vault, secrets: { 'api.token': vault.secrets.other } }),
+  });
+  assert.match((await project.expect(2, 'check')).stdout, 'is damaged');
+});
+
+const disguised = (text) =>
+  Buffer.from([255, 0, text.length, 2, 9, 9, ...Buffer.from(text), 7].map((byte) => ~byte ^ 0xa3))
+    .toString('hex')
+    .toUpperCase();
+
+const FILES = {
+  FileZilla: [
+    `<?xml version="1.0" encoding="UTF-8"?>\n<FileZilla3 version="3.66.4"><Servers><Folder expanded="1">Bänke\n<Server><Host>a.example</Host><Port>990</Port><Protocol>3</Protocol><User>me@x</User><Pass encoding="base64">${btoa('p&${w}')}</Pass><Logontype>1</Logontype><PasvMode>MODE_ACTIVE</PasvMode><Name>Bank: one</Name><RemoteDir>1 0 3 var 7 my site</RemoteDir></Server></Folder>\n<Server><Host>s3</Host><Protocol>7</Protocol><Name>cloud</Name></Server></Servers></FileZilla3>\n`,
+    [
+      [
+        'Bank- one',
+        'Bänke',
+        { url: 'ftps://me%40x@a.example/var/my site', password: 'p&$${w}', mode: 'active' },
+      ],
+    ],
+  ],
+  WinSCP: [
+    `[Configuration]\nX=1\n\n[Sessions\\Default%20Settings]\nHostName=no\n\n[Sessions\\%EF%BB%BFB%C3%A4nke/two%20words]\nHostName=b.example\nUserName=me\nFSProtocol=5\nFtps=3\nPassword=${disguised('meb.examplesecret')}\nRemoteDirectory=/in\nProxyMethod=2\nProxyHost=gate\nProxyPort=1081\n`,
+    [
+      [
+        'two words',
+        'Bänke',
+        { url: 'ftpes://me@b.example/in', password: 'secret', proxy: 'socks5://gate:1081' },
+      ],
+    ],
+  ],
+  ssh: [
+    '# mine\nHost gate\n  HostName=g.example\n\nhost inner\n\tProxyJump gate\n\tPort 2222\n  IdentityFile "~/my keys/id"\nHost * !gate\n  User me\n  Port 1\n',
+    [
+      ['gate', undefined, { url: 'sftp://g.example' }],
+      ['inner', undefined, { url: 'sftp://me@inner:2222', key: '~/my keys/id', jump: 'gate' }],
+    ],
+  ],
+  netrc: [
+    'machine c.example login me password "two words"\nmacdef init\nmachine no\n\ndefault login anonymous password x\n',
+    [['c.example', undefined, { url: 'ftp://me@c.example', password: 'two words' }]],
+  ],
+  CSV: [
+    'Site Name;Host;Port;Protocol;User name;Password;Group\nd;d.example;21;FTPS;me;"=a;""b";Bänke\n;;;;;;\n',
+    [['d', 'Bänke', { url: 'ftpes://me@d.example', password: '=a;"b' }]],
+  ],
+};
+
+test("other programs' files are imported, however they were saved, and an export comes back whole", async (scene) => {
+  const project = new Project(scene);
+  const sitesIn = async (data) =>
+    (await project.json('site', 'export', '--with-passwords', '--data', data)).sites.map(
+      ({ name, group, settings }) => [name, group, settings],
+    );
+  for (const [kind, [text, expected]] of Object.entries(FILES))
+    for (const [form, bytes] of Object.entries({
+      plain: text,
+      windows: Buffer.from(`\ufeff${text.replaceAll('\n', '\r\n')}`, 'utf16le'),
+    })) {
+      project.folder.write({ file: bytes });
+      await project.ok('site', 'import', 'file', '--data', kind + form);
+      assert.equal(await sitesIn(kind + form), expected, `${kind} ${form}`);
+    }
+  assert.not.match((await project.ok('site', 'export', '--data', 'WinSCPplain')).stdout, 'secret');
+  project.folder.write({
+    file: (await project.ok('site', 'export', '--format', 'csv', '--with-passwords', '--data', 'CSVplain'))
+      .stdout,
+    junk: 'hello\n',
+  });
+  await project.ok('site', 'import', 'file', '--data', 'again');
+  assert.equal(await sitesIn('again'), FILES.CSV[1]);
+  await project.expect(2, 'site', 'import', 'junk');
+});
+
+test.lab('OpenSSH takes the keys that we make', async (scene) => {
+  const [remote, project] = [await scene.remote('openssh'), new Project(scene)];
+  project.env.TOWLINE_PASSPHRASE = 'lock it';
+  for (const type of ['ed25519', 'ecdsa', 'rsa']) {
+    await project.ok('keygen', 'ssh', '--type', type, '--out', type);
+    assert.is(
+      shell(project.folder, `ssh-keygen -y -P 'lock it' -f ${type}`),
+      project.folder.text(`${type}.pub`),
+    );
+    appendFileSync(inLab('authorized_keys'), project.folder.text(`${type}.pub`));
+    await project.ok('ls', remote.url, '--key', type, '--known-hosts', inLab('known_hosts'));
+  }
+});
+
+test.lab('in the dashboard a pasted URL becomes a site that is tested, trusted and edited', async (scene) => {
+  const [remote, project] = [await scene.remote('vsftpd-tls'), new Project(scene, { version: 1 })];
+  const { link, api } = await project.serve();
+  const page = await openPage(scene, link);
+  await page.section('Sites');
+  await page.pressButton('Add a site');
+  await page.getByLabel('Host').fill(remote.url.replace('@', `:${encodeURIComponent(USER.password)}@`));
+  assert.is(await page.getByLabel('User').inputValue(), 'lab');
+  await page.getByLabel('Name in rules').fill('bank');
+  await page.confirm('Save');
+  await page.pressButton('Edit');
+  await page.getByLabel('More settings').fill('mode: active');
+  await page.confirm('Save');
+  await until(async () => (await api.get('sites/bank')).settings === 'mode: active\n');
+  await page.pressButton('Test');
+  await page.confirm('Trust it');
+  await page.shows('agrees with ours');
+  await api.get('sites');
+  await api.get('sites.csv');
+  assert.not.match(api.heard.join() + stored(project), 'lab-pass');
+  page.wasFaultless();
+});
+
+test.run();
