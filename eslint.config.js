@@ -21,6 +21,7 @@ const LAYERS = [
   'triggers',
   'service',
   'server',
+  'library',
   'cli',
 ];
 

@@ -127,7 +127,34 @@ const busyPages = (rule) => async (scene) => {
   };
 };
 
+/** The slowest frame while a folder of 50,000 files is scrolled from end to end. */
+async function largeFolder(scene) {
+  const project = new Project(scene, { browse: ['many', 'few'] });
+  project.folder.write({
+    'few/': '',
+    ...Object.fromEntries(Array.from({ length: 50_000 }, (_, n) => [`many/${nameOf(n)}`, ''])),
+  });
+  const { link, pid } = await project.serve();
+  const page = await openPage(scene, link);
+  const started = performance.now();
+  await page.section('Browser');
+  await page.shows('50,000 items');
+  const note = `opened in ${((performance.now() - started) / 1000).toFixed(1)} s`;
+  const slowest = await page.evaluate(`(async () => {
+    const list = document.querySelector('.listing');
+    let [slowest, last] = [0, await new Promise(requestAnimationFrame)];
+    for (let step = 1; step <= 200; step++) {
+      list.scrollTop = (list.scrollHeight * step) / 200;
+      const now = await new Promise(requestAnimationFrame);
+      [slowest, last] = [Math.max(slowest, now - last), now];
+    }
+    return slowest;
+  })()`);
+  return { ours: { seconds: slowest / 1000, mebibytes: peakOf({ pid }), note }, rivals: {} };
+}
+
 export const HISTORY_CASES = [
+  { name: 'Dashboard: the slowest frame in scrolling 50,000 files', seconds: 0.1, run: largeFolder },
   { name: 'Dashboard: the slowest query of 1,000,000 runs', seconds: 0.2, run: millionRuns },
   {
     name: 'Dashboard: opening a page during a run of 10,000 files, 95th percentile',

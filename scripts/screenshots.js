@@ -48,6 +48,8 @@ try {
   const project = new Project(scene, 'version: 1\n');
   const { link, api } = await project.serve();
   const SECTIONS = {
+    sites: 'sites',
+    browser: 'browser',
     overview: '',
     runs: 'runs',
     transfers: 'transfers',
@@ -108,12 +110,19 @@ try {
     follow: { when: { feed: { subscriptions: true } }, do: { download: { to: 'podcasts' } } },
   };
   const file = {
+    browse: ['.'],
     sites: { partner: partner.site(), web: web.site({ connections: 2 }) },
     podcasts: { show: { title: 'Harbour Notes' } },
     rules,
   };
   project.save(file);
   await api.runsReach(13);
+  await api.post('sites', {
+    name: 'bank',
+    url: 'ftpes://acme@ftp.bank.example/in',
+    group: 'Banks',
+    notes: 'Closed on Sundays',
+  });
   await api.post('subscriptions', { url: `${host.url}/feed` });
   await api.post('podcasts/show/episodes?file=pier.mp3', mp3({ title: 'The long pier' }));
   project.folder.write(
@@ -142,6 +151,7 @@ try {
     held: `runs/${held.id}`,
     feed: `feeds/${feed.id}`,
     podcast: 'podcasts/show',
+    panes: `browser?left=${project.folder.path}&left_path=sent&right=partner&right_path=in`,
   });
 
   rmSync(project.folder.at('outbox'), { recursive: true });

@@ -4,5 +4,6 @@ import './styles/base.css';
 import './styles/shell.css';
 import './styles/parts.css';
 import './styles/pages.css';
+import './styles/browser.css';
 
 render(<App />, document.body);

@@ -16,7 +16,7 @@ interface QuoteOptions {
 /** They need a data connection, or would change this one under us. */
 const NOT_BY_HAND = /^(RETR|STOR|STOU|APPE|LIST|NLST|MLSD|AUTH|CCC|REIN|QUIT|ABOR)$/i;
 
-function checkCommand(command: Template): Template {
+export function checkFtpCommand(command: Template): Template {
   const verb = /^([a-z][a-z\d]{2,7})( |$)/i.exec(command.text)?.[1];
   if (verb === undefined || /[\r\n\0]/.test(command.text))
     throw mistake(
@@ -65,7 +65,7 @@ export const quote: Action<QuoteOptions> = {
           'Use `chmod`, `rename`, `mkdir` or `delete`, which work everywhere.',
         );
       }).describe('An FTP or FTPS site.'),
-      commands: oneOrMore(converted(setting.template(), checkCommand)).describe(
+      commands: oneOrMore(converted(setting.template(), checkFtpCommand)).describe(
         'If one uses `file`, all are sent for each file.',
       ),
     }),

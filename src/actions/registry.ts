@@ -10,6 +10,7 @@ import { move } from './move.js';
 import { notify } from './notify/notify.js';
 import { publish } from './publish/publish.js';
 import { quote } from './quote.js';
+import { script } from './script.js';
 import { sync } from './sync.js';
 import { chmod } from './upkeep/chmod.js';
 import { deleteAction } from './upkeep/delete.js';
@@ -37,5 +38,6 @@ export const ACTIONS: readonly Action[] = [
   prune,
   exec,
   quote,
+  script,
   notify,
 ];

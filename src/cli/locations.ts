@@ -4,7 +4,6 @@ import { parseProxy } from '../rules/connection-schema.js';
 import { parseLocation, siteNameIn, type Location } from '../rules/location.js';
 import { mistake } from '../rules/mistake.js';
 import { SiteBook } from '../rules/site-book.js';
-import type { Scope } from '../rules/template.js';
 import { parseDuration, parseInteger, parseRate } from '../rules/units.js';
 import type { CommandContext } from './command.js';
 import { demandRules } from './rule-file.js';
@@ -20,9 +19,6 @@ export interface SiteFlags {
   readonly pipeline: boolean;
   readonly bandwidth?: string;
 }
-
-/** Locations on the command line hold no templates. */
-export const NO_VARIABLES: Scope = { variables: {} };
 
 function settingsOf({
   key,

@@ -1,17 +1,14 @@
 import type { StepContext } from '../actions/action.js';
 import { Filter } from '../engine/filter.js';
-import { localPlace } from '../engine/place.js';
 import type { LinkMode } from '../engine/walk.js';
 import { classified, type TowlineError } from '../errors/error.js';
 import { fileRecord } from '../runs/position.js';
 import { describeFile } from '../runs/words.js';
+import { loneStep } from '../service/lone-step.js';
 import type { FileOutcome, FileRecord } from '../store/records.js';
 import { count, formatBytes, formatDuration } from '../text/format.js';
 import { EXIT, type CommandContext } from './command.js';
 import type { OneOff } from './locations.js';
-
-const nothing = (): Promise<undefined> => Promise.resolve(undefined);
-const NO_MEMORY = { recall: nothing, keep: () => undefined, shared: { get: nothing, update: nothing } };
 
 export interface FilterFlags {
   readonly include?: string[];
@@ -37,20 +34,9 @@ export async function performOneOff(
   const counts: Partial<Record<FileOutcome, number>> = {};
   let bytes = 0;
   const step: StepContext = {
-    job,
-    sites,
+    ...loneStep(home, job, sites),
     dryRun,
-    scope: { variables: { run: { id: 'one-off', time: new Date(), attempt: 1, trigger: 'manual' } } },
-    files: [],
-    dataFolder: home.dataFolder,
-    workFolder: localPlace('.'),
-    delivered: new Map(),
-    syncBases: home.syncBases,
-    memory: NO_MEMORY,
     approves: () => flags.force === true,
-    wrote: () => Promise.resolve(),
-    admits: () => true,
-    describe: () => undefined,
     report: (report) => {
       const record = fileRecord('do.1', report, home.secrets);
       if (report.file.entry.type !== 'directory') counts[record.outcome] = (counts[record.outcome] ?? 0) + 1;

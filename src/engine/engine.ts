@@ -144,6 +144,11 @@ export class Engine {
           this.memory.trust,
           caller,
         ),
+      read: ({ site, path }, entry, consume) =>
+        access.use(site, loadFor(entry.size ?? Infinity), (session) =>
+          consume(session.read(path, { start: 0, expected: entry }, caller)),
+        ),
+      branch: (signal, follow) => this.job({ ...claim, follow }, { ...caller, signal }),
       warm: (site) => access.warm(site),
       greet: (site) => this.greet(site, caller),
       examine: async (site) =>
@@ -204,7 +209,7 @@ export class Engine {
 
   private transfer(
     request: TransferRequest,
-    { owner, priority, run }: Claim,
+    { owner, priority, run, follow }: Claim,
     access: Access,
     record?: Recorder,
   ): Promise<TransferResult> {
@@ -217,6 +222,7 @@ export class Engine {
       size: entry.size,
     };
     return this.queue.track(about, priority, access.caller.signal, async (transfer) => {
+      const unfollow = follow?.(transfer);
       const held = new Map([[placeKey(target), this.hold(placeKey(target))]]);
       const reserve = (place: Place): boolean => {
         const key = placeKey(place);
@@ -233,6 +239,7 @@ export class Engine {
         };
         return await new Delivery(request, transfer, tools).run(access, record);
       } finally {
+        unfollow?.();
         for (const release of held.values()) (await release)();
       }
     });

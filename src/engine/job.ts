@@ -1,5 +1,6 @@
 import type { Finding } from './examine.js';
 import type { Caller, Entry, Place, Site } from './place.js';
+import type { Claim } from './pools/broker.js';
 import type { DocumentRequest, FetchedDocument } from './protocols/http/document.js';
 import type { Post } from './protocols/http/post.js';
 import type { Listing } from './protocols/session.js';
@@ -28,7 +29,11 @@ export interface Job {
   rename(place: Place, path: string): Promise<void>;
   chmod(place: Place, mode: number): Promise<void>;
   /** Sends FTP commands from a folder, on a connection that is closed afterwards. They are not retried. */
-  quote(folder: Place, commands: readonly string[]): Promise<void>;
+  quote(folder: Place, commands: readonly string[]): Promise<string[]>;
+  /** Hands a file's bytes to `consume`, in one try. Each chunk is only valid until the next is asked for. */
+  read<T>(place: Place, entry: Entry, consume: (chunks: AsyncIterable<Buffer>) => Promise<T>): Promise<T>;
+  /** The same services under another signal, for work whose transfers someone follows. */
+  branch(signal: AbortSignal, follow: Claim['follow']): Job;
   /** Sends a message to a web server, in one try. */
   post(request: Post): Promise<void>;
   /** A folder with its links resolved. */

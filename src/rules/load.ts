@@ -9,8 +9,9 @@ import { formatBytes } from '../text/format.js';
 import { checkChains } from './chains.js';
 import { expandEnvironment, type Environment } from './environment.js';
 import { keyed, readField } from './fields.js';
+import { resolveLocal } from './location.js';
 import { mailSchema } from './mail-schema.js';
-import { mistake, NAME, NAME_HINT, type Problem } from './mistake.js';
+import { formatProblem, mistake, NAME, NAME_HINT, type Problem } from './mistake.js';
 import { readPodcasts } from './podcast-schema.js';
 import { readSites } from './read-sites.js';
 import { RuleReader } from './rule-reader.js';
@@ -128,6 +129,7 @@ export function parseRules(
       sites,
       podcasts,
       limits,
+      browse: FILE_KEYS.browse.safeParse(top.browse).data?.map((path) => resolveLocal(path, folder)) ?? [],
       history: historyField.safeParse(top.history).data ?? Infinity,
     },
     problems,
@@ -148,4 +150,11 @@ export async function loadRules(file: string, options: LoadOptions): Promise<Loa
   if (!bytes)
     throw mistake(`${file} is larger than ${formatBytes(LARGEST_FILE)}`, 'Check that it is the rule file.');
   return parseRules(file, bytes, options);
+}
+
+/** The rules, or an error that has all their mistakes. */
+export function soundRules({ ruleSet, problems }: Loaded): RuleSet {
+  const errors = problems.filter(({ severity }) => severity === 'error');
+  if (errors.length > 0) throw mistake(errors.map(formatProblem).join('\n'), 'Mend the rule file.');
+  return ruleSet;
 }

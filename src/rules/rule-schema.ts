@@ -1,7 +1,18 @@
 import { ENGINE_DEFAULTS } from '../engine/engine.js';
 import { proxyField } from './connection-schema.js';
 import { expectationField } from './expectation.js';
-import { anything, choice, duration, flag, integer, keyed, scalar, text, timerDuration } from './fields.js';
+import {
+  anything,
+  choice,
+  duration,
+  flag,
+  integer,
+  keyed,
+  oneOrMore,
+  scalar,
+  text,
+  timerDuration,
+} from './fields.js';
 import { mistake } from './mistake.js';
 import { OVERLAPS, RUN_RETRY } from './rule.js';
 import { bandwidthField, masksField, retryField } from './shared-fields.js';
@@ -42,6 +53,9 @@ export const FILE_KEYS = {
   engine: anything.optional().describe('Limits for all sites together.'),
   defaults: anything.optional().describe('Keys for all rules that lack their own.'),
   mail: anything.optional().describe('The server through which `notify` sends e-mail.'),
+  browse: oneOrMore(text)
+    .optional()
+    .describe("Local folders that the dashboard's browser may show and change."),
   sites: anything.optional().describe('Servers, by name.'),
   podcasts: anything.optional().describe('Podcasts to publish, by name.'),
   rules: anything.optional().describe('Rules, by name.'),

@@ -1,4 +1,4 @@
-import type { EngineLimits } from '../engine/engine.js';
+import type { EngineLimits, Job } from '../engine/engine.js';
 import type { Podcast } from '../podcast/podcast.js';
 import type { RetryPolicy } from '../time/retry.js';
 import type { Expectation } from './expectation.js';
@@ -51,6 +51,8 @@ export interface Rule extends Gate {
   readonly triggerKey: string;
   /** The rule as YAML, without secrets. */
   readonly definition: () => string;
+  /** Holds its runs to certain places. */
+  readonly confine?: (job: Job) => Job;
 }
 
 export interface RuleSet {
@@ -60,4 +62,6 @@ export interface RuleSet {
   readonly limits: EngineLimits;
   /** How long finished runs are kept. */
   readonly history: number;
+  /** The local folders that the dashboard may show and change. */
+  readonly browse: readonly string[];
 }

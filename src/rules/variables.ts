@@ -35,6 +35,7 @@ const VARIABLES: Record<string, { readonly fields?: readonly string[]; readonly 
     fields: ['rule', 'id', 'status', 'error'],
     missing: 'It exists only in a rule with a `rule` trigger.',
   },
+  event: { missing: 'It exists only in a rule with a trigger that a program has registered.' },
   notice: {
     fields: ['subject', 'message'],
     missing: 'It exists only in the `body` and `headers` of `notify`.',

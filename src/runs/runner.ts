@@ -203,8 +203,9 @@ export class Runner {
 
   private async attempt({ id, attempt, event, ...run }: ClaimedRun, signal: AbortSignal): Promise<Outcome> {
     const { store } = this;
-    const rule = this.workshop.ruleSet().rules.get(run.rule);
-    if (!rule) return { status: 'canceled', note: 'its rule is no longer in the rule file' };
+    const rule = this.workshop.ruleOf(run.rule, event);
+    if (!rule)
+      return { status: 'canceled', note: `its ${event.ownRule ? 'site' : 'rule'} is no longer there` };
     if (!rule.enabled && !event.attended && !event.asked)
       return { status: 'canceled', note: 'its rule has been turned off' };
     // Whoever mends a rule wants the mended one used. Its steps may differ, so they start again.

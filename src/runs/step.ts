@@ -84,7 +84,8 @@ function changesOf({ folder, files = [], deleted }: RunEvent): StepContext['chan
 }
 
 export function jobOf({ engine, id, rule, log }: RunContext, signal: AbortSignal): Job {
-  return engine.job({ owner: rule.name, priority: rule.priority, run: id }, log.caller(signal));
+  const job = engine.job({ owner: rule.name, priority: rule.priority, run: id }, log.caller(signal));
+  return rule.confine?.(job) ?? job;
 }
 
 export function withTimeLimit<T>(

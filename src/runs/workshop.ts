@@ -60,6 +60,8 @@ export interface RunObserver {
 /** What all runs of a process share. */
 export interface Workshop {
   readonly ruleSet: () => RuleSet;
+  /** Undefined if it is gone, or can no longer be read. */
+  readonly ruleOf: (name: string, event: RunEvent) => Rule | undefined;
   readonly actions: readonly Action[];
   readonly engine: Engine;
   readonly secrets: Secrets;

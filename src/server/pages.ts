@@ -8,7 +8,7 @@ const FOLDER = fileURLToPath(new URL('../web', import.meta.url));
 
 /** The editor makes its style sheet as it runs, which is what the nonce is for. */
 const policy = (nonce: string): string =>
-  `default-src 'none'; script-src 'self'; style-src 'self' 'nonce-${nonce}'; img-src 'self' data:; media-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'`;
+  `default-src 'none'; script-src 'self'; style-src 'self' 'nonce-${nonce}'; img-src 'self' data:; media-src 'self'; frame-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'`;
 
 /** The dashboard's files hold no data, so they are open. */
 export function servePages(app: FastifyInstance): void {

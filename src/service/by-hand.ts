@@ -133,7 +133,7 @@ export async function runByHand(request: HandRun): Promise<HandResult<RunSummary
   return { runs: runs.flatMap((run) => run ?? []), error };
 }
 
-function readOnly(store: Store | undefined): TriggerMemory {
+export function readOnly(store: Store | undefined): TriggerMemory {
   const nothing = (): Promise<undefined> => Promise.resolve(undefined);
   return {
     seen: {

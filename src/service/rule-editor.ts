@@ -5,7 +5,8 @@ import { Secrets } from '../errors/secrets.js';
 import { fromSystem } from '../errors/system.js';
 import { HiddenText } from '../rules/hidden-text.js';
 import { LARGEST_FILE, parseRules } from '../rules/load.js';
-import type { Problem } from '../rules/mistake.js';
+import { mistake, type Problem } from '../rules/mistake.js';
+import type { RuleSet } from '../rules/rule.js';
 import { replaceFile } from '../store/replace-file.js';
 import { decodeText } from '../text/decode.js';
 import { formatBytes } from '../text/format.js';
@@ -58,6 +59,14 @@ export class RuleEditor {
     return (await this.review(draft)).problems;
   }
 
+  /** The rules of a draft. Throws its first mistake. */
+  async rulesOf(draft: Draft): Promise<RuleSet> {
+    const { problems, ruleSet } = await this.review(draft);
+    const problem = problems.find(({ severity }) => severity === 'error');
+    if (problem) throw mistake(problem.message, problem.suggestion);
+    return ruleSet;
+  }
+
   /** Saves only a draft without errors. */
   save(draft: Draft): Promise<{ saved: boolean; problems: DraftProblem[] }> {
     return this.saves.run(async () => {
@@ -82,7 +91,9 @@ export class RuleEditor {
     });
   }
 
-  private async review(draft: Draft): Promise<{ problems: DraftProblem[]; text: string; before: OnDisk }> {
+  private async review(
+    draft: Draft,
+  ): Promise<{ problems: DraftProblem[]; text: string; before: OnDisk; ruleSet: RuleSet }> {
     const { home } = this.service;
     const before = await this.unchanged(draft);
     const edited = draft.text.replace(/\r\n?/g, '\n');
@@ -93,16 +104,16 @@ export class RuleEditor {
     // Half-typed passwords must not join the secrets that the server masks.
     const secrets = new Secrets();
     for (const secret of [...home.secrets.known, ...before.hidden.hidden]) secrets.add(secret);
-    const found = await parseRules(home.file, bytes, {
+    const { ruleSet, review } = parseRules(home.file, bytes, {
       ...home.loadOptions,
       vocabulary: VOCABULARY,
       secrets,
-    }).review();
-    const problems = found.map((problem) => {
+    });
+    const problems = (await review()).map((problem) => {
       const { severity, message, suggestion } = problem;
       return { severity, message, suggestion, ...positionOf(edited, inEdited(offsetOf(text, problem))) };
     });
-    return { problems, text, before };
+    return { problems, text, before, ruleSet };
   }
 
   private async unchanged({ version }: Draft): Promise<OnDisk> {

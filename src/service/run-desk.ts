@@ -1,6 +1,6 @@
 import { describePlace } from '../engine/place.js';
 import { TowlineError } from '../errors/error.js';
-import type { Rule } from '../rules/rule.js';
+import type { Rule, RuleSet } from '../rules/rule.js';
 import { restoredFile } from '../runs/position.js';
 import { resendOf, retryOf, type EarlierRun } from '../runs/repeat.js';
 import type { Offer } from '../runs/offer.js';
@@ -9,12 +9,13 @@ import type { RunDetail, RunSummary } from '../store/records.js';
 import type { RunFacts } from '../store/run-history.js';
 import { suggest } from '../text/suggest.js';
 import { inParallel } from '../time/turns.js';
+import { ruleOf } from './browser/own-rule.js';
 import { dryRunByHand, offerAll, type HandResult } from './by-hand.js';
 import type { Service } from './service.js';
 import { VOCABULARY } from './vocabulary.js';
 import { eventSite } from './workshop.js';
 
-const UNHEARD: RunObserver = {
+export const UNHEARD: RunObserver = {
   entry: () => undefined,
   file: () => undefined,
   outcome: () => undefined,
@@ -72,13 +73,19 @@ export class RunDesk {
     return [(await this.submit(rule, { event, skip })) ?? ''];
   }
 
-  async dryRun(name: string, signal: AbortSignal): Promise<HandResult<RunDetail> & { notes: string[] }> {
-    const { home, ruleSet } = this.service;
+  /** With `draft`, of a rule that is not saved yet. */
+  async dryRun(
+    name: string,
+    signal: AbortSignal,
+    draft?: RuleSet,
+  ): Promise<HandResult<RunDetail> & { notes: string[] }> {
+    const { home } = this.service;
+    const [ruleSet, rule] = [draft ?? this.service.ruleSet, draft?.rules.get(name) ?? this.rule(name)];
     const notes: string[] = [];
     const tell = (line: string): void => void notes.push(home.secrets.mask(line));
     const caller = { signal, trace: () => undefined, inform: tell, warn: tell };
     return {
-      ...(await dryRunByHand({ home, ruleSet, rule: this.rule(name), observer: UNHEARD, caller })),
+      ...(await dryRunByHand({ home, ruleSet, rule, observer: UNHEARD, caller })),
       notes,
     };
   }
@@ -164,7 +171,7 @@ export class RunDesk {
     if (run.finished === null) throw conflict(`Run ${id} has not ended yet`);
     if (event.missed !== undefined)
       throw conflict(`Run ${id} only tells that nothing came`, 'Run the rule now.');
-    const rule = ruleSet.rules.get(run.rule);
+    const rule = ruleOf(this.service.home, ruleSet, run.rule, event);
     if (!rule) throw conflict(`The rule "${run.rule}" is no longer in the rule file`, 'Put it back first.');
     const sites = ruleSet.sites.including(eventSite(rule, event, dataFolder));
     return {

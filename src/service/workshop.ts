@@ -4,6 +4,7 @@ import type { RunObserver, Workshop } from '../runs/workshop.js';
 import type { RunEvent } from '../store/records.js';
 import type { RuleTriggerOptions } from '../triggers/rule.js';
 import type { Trigger, TriggerMemory } from '../triggers/trigger.js';
+import { ruleOf } from './browser/own-rule.js';
 import type { Home } from './home.js';
 import { VOCABULARY } from './vocabulary.js';
 
@@ -65,6 +66,7 @@ export function workshopFor(
   const { engine, secrets, dataFolder } = home;
   return {
     ...{ engine, secrets, dataFolder, ruleSet, observer },
+    ruleOf: (name, event) => ruleOf(home, ruleSet(), name, event),
     actions: VOCABULARY.actions,
     syncBases: home.syncBases,
     state: memory.triggerState,

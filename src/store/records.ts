@@ -1,5 +1,6 @@
 import type { Entry } from '../engine/place.js';
 import type { Failure } from '../errors/error.js';
+import type { SettingValue } from './managed-sites.js';
 
 export const RUN_STATUSES = [
   'queued',
@@ -80,6 +81,8 @@ export interface RunEvent {
   readonly borrows?: readonly string[];
   /** What was expected of the rule and did not happen. Such a run only fails. */
   readonly missed?: string;
+  /** The rule of a run that was put together by hand, and is in no file. */
+  readonly ownRule?: SettingValue;
 }
 
 export interface RunSummary {

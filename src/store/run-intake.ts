@@ -25,6 +25,7 @@ export interface Submission {
   readonly delivery?: string;
   /** It comes even while its rule is paused, and then waits. */
   readonly heedsPause?: boolean;
+  readonly notBefore?: number;
 }
 
 export interface Submitted {
@@ -118,7 +119,7 @@ export class RunIntake {
         lane,
         owner: this.owner,
         attempt: 0,
-        due_at: 0,
+        due_at: submission.notBefore ?? 0,
         created_at: now,
         files: 0,
         bytes: 0,

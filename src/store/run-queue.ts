@@ -171,7 +171,9 @@ export class RunQueue {
         .set({ due_at: 0 })
         .where((eb) =>
           id === undefined
-            ? eb.and({ owner: this.owners.self, finished_at: null }).and('rule', 'not in', PAUSED_RULES)
+            ? eb
+                .and({ owner: this.owners.self, status: 'waiting' as const, finished_at: null })
+                .and('rule', 'not in', PAUSED_RULES)
             : eb('id', '=', id),
         )
         .execute(),

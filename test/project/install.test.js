@@ -3,6 +3,7 @@ import { cpSync, existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import * as assert from 'uvu/assert';
+import { LAB } from '../lab/sandbox.js';
 import { Project, REPOSITORY } from '../support/project.js';
 import { suite } from '../support/suite.js';
 
@@ -40,15 +41,38 @@ async function installAndRun(scene, source, { global }) {
   const { url } = await project.serve();
   const [, script] = /<script[^>]* src="([^"]+)"/.exec(await (await fetch(url)).text());
   assert.match(await (await fetch(`${url}/${script}`)).text(), 'Find a file by name');
+  return prefix;
 }
 
-test('from `npm pack`', async (scene) => {
+const PROGRAM = `import { connect, TowlineError, type Entry, type Transfer } from 'towline';
+const site = await connect(SITE);
+const transfer: Transfer = site.upload('./program.mts', 'in');
+const { bytes } = await transfer;
+const entries: Entry[] = await site.list('in');
+const code = await site.download('absent').catch((error: unknown) => error instanceof TowlineError && error.code);
+// @ts-expect-error A path is text.
+void (() => site.stat(1));
+await site.close();
+console.log(entries[0]?.size === bytes, transfer.status, code);`;
+
+test('from `npm pack`, as a command and as a typed library', async (scene) => {
   const { path } = scene.folder('packed');
-  await installAndRun(
+  const prefix = await installAndRun(
     scene,
-    join(path, await run(REPOSITORY, 'npm', 'pack', '--silent', '--pack-destination', path)),
+    join(
+      path,
+      await run(REPOSITORY, 'npm', 'pack', '--silent', '--ignore-scripts', '--pack-destination', path),
+    ),
     { global: true },
   );
+  const site = LAB ? (await scene.remote('openssh')).site() : { url: scene.folder('site').path };
+  const outside = prefix.sub('lib').write({ 'program.mts': PROGRAM.replace('SITE', JSON.stringify(site)) });
+  await run(
+    outside.path,
+    `${REPOSITORY}node_modules/.bin/tsc`,
+    ...'--strict --module nodenext --target es2022 program.mts'.split(' '),
+  );
+  assert.is(await run(outside.path, process.execPath, 'program.mjs'), 'true succeeded not-found');
 });
 
 test('from a git URL', async (scene) => {

@@ -229,7 +229,7 @@ test.lab('no secret reaches a log, the store or an error, even if the server ech
   const [{ id }] = await project.runsReach(1, 'failed');
   const shown = await project.ok('runs', id, '--verbose');
   await server.stop();
-  assert.match(shown.stdout, /> PASS #+.*No, not with \*\*\*/s);
+  assert.match(shown.stdout, /> PASS \*+.*No, not with \*\*\*/s);
   const data = project.folder.sub('.towline');
   const everything = [
     server.stdout,

@@ -31,8 +31,12 @@ test('every described route needs a token, and the read-only one changes nothing
   );
   assert.ok(routes.length > 40 && components.schemas.Run.properties.status.enum.includes('waiting'));
   for (const [method, path] of [...routes, ['GET', '/api/v1/openapi.json'], ['GET', '/%61pi/v1/runs']]) {
-    assert.is((await ask(url + path, {}, { method })).status, path === '/healthz' ? 200 : 401, path);
-    if (method !== 'GET') await new ApiClient(url, read).expect(403, method, path);
+    assert.is(
+      (await ask(url + path, {}, { method })).status,
+      { '/healthz': 200, '/hooks/1': 404 }[path] ?? 401,
+      path,
+    );
+    if (method !== 'GET' && path !== '/hooks/1') await new ApiClient(url, read).expect(403, method, path);
   }
   for (const token of [full, read])
     assert.is((await new ApiClient(url, token).get('rules')).rules[0].name, 'r');

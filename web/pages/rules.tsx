@@ -1,13 +1,13 @@
 import type { VNode } from 'preact';
-import { useEffect, useState } from 'preact/hooks';
+import { useState } from 'preact/hooks';
 import { formatBytes } from '../../src/text/format.js';
 import { Action } from '../parts/action.js';
 import { dialog, Dialog } from '../parts/dialog.js';
 import { Icon } from '../parts/icon.js';
 import { Empty, Loaded, Notice, Page, Pager, Search, Trouble } from '../parts/layout.js';
 import { causeOf, counted, sentence } from '../parts/text.js';
-import { at, call, failureOf } from '../state/api.js';
-import { usePages, type Resource } from '../state/resource.js';
+import { at, call } from '../state/api.js';
+import { useOnce, usePages } from '../state/resource.js';
 import { go, href } from '../state/route.js';
 import { useMayChange } from '../state/session.js';
 import type { DryRun, RulePage, RuleView } from '../state/shapes.js';
@@ -22,7 +22,7 @@ export async function runNow(rule: string): Promise<void> {
   else go('runs', { rule });
 }
 
-function DryRunResult({ result: { runs, total, notes, error } }: { result: DryRun }): VNode {
+export function DryRunResult({ result: { runs, total, notes, error } }: { result: DryRun }): VNode {
   const files = runs.flatMap((run) => run.files);
   const remarks = [
     ...notes,
@@ -63,15 +63,7 @@ function DryRunResult({ result: { runs, total, notes, error } }: { result: DryRu
 }
 
 function DryRunDialog({ rule }: { rule: string }): VNode {
-  const [result, setResult] = useState<Resource<DryRun>>({});
-  useEffect(() => {
-    const leaving = new AbortController();
-    call<DryRun>('POST', at`rules/${rule}/dry-run`, undefined, leaving.signal).then(
-      (data) => setResult({ data }),
-      (error: unknown) => setResult({ error: failureOf(error) }),
-    );
-    return () => leaving.abort();
-  }, [rule]);
+  const result = useOnce<DryRun>('POST', at`rules/${rule}/dry-run`);
   return (
     <Dialog broad title={`Dry run of ${rule}`}>
       <Loaded from={result}>{(data) => <DryRunResult result={data} />}</Loaded>

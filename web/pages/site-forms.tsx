@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { useEffect, useState } from 'preact/hooks';
+import { useState } from 'preact/hooks';
 import { formatDuration } from '../../src/text/format.js';
 import { percentDecode } from '../../src/text/percent.js';
 import { Action } from '../parts/action.js';
@@ -9,8 +9,9 @@ import { Status } from '../parts/status.js';
 import { Advice, counted } from '../parts/text.js';
 import { at, call, failureOf, upload } from '../state/api.js';
 import { refresh } from '../state/live.js';
-import type { Resource } from '../state/resource.js';
+import { useOnce } from '../state/resource.js';
 import type { SiteTest, SiteView } from '../state/shapes.js';
+import { forgetListings } from './browser/folders.js';
 
 const SCHEMES = [
   ['sftp', 'SFTP'],
@@ -230,15 +231,8 @@ export function ImportSites(): VNode {
 const STAGE_WORDS: Partial<Record<string, string>> = { connect: 'connection', data: 'data connection' };
 
 export function TestSite({ name }: { name: string }): VNode {
-  const [result, setResult] = useState<Resource<SiteTest>>({});
-  function test(): void {
-    setResult({});
-    call<SiteTest>('POST', at`sites/${name}/test`).then(
-      (data) => setResult({ data }),
-      (error: unknown) => setResult({ error: failureOf(error) }),
-    );
-  }
-  useEffect(test, []);
+  const [tries, setTries] = useState(0);
+  const result = useOnce<SiteTest>('POST', at`sites/${name}/test`, undefined, tries);
   return (
     <Dialog title={`Test of ${name}`} broad>
       <Loaded from={result}>
@@ -248,7 +242,12 @@ export function TestSite({ name }: { name: string }): VNode {
             <Action
               label={identity.changed ? 'Trust the new one' : 'Trust it'}
               look={identity.changed ? 'danger' : 'primary'}
-              work={() => call('POST', 'trusted', identity).then(test)}
+              work={() =>
+                call('POST', 'trusted', identity).then(() => {
+                  forgetListings();
+                  setTries(tries + 1);
+                })
+              }
             />
           );
           return (

@@ -26,6 +26,13 @@ const PATHS = {
   trash: 'M4.5 7h15M9.5 7V4h5v3M6.5 7l1 13h9l1-13',
   sites: 'M4 5h16v6H4zM4 13h16v6H4zM7.5 8h.5M7.5 16h.5',
   copy: 'M9 9h11v11H9zM5 15H4V4h11v1',
+  folder: 'M3.5 6h6l2 2.5h9V19h-17z',
+  file: 'M6.5 3.5h7l4 4v13h-11zM13.5 3.5v4h4',
+  link: 'M6.5 3.5h7l4 4v13h-11zM9.5 16l5-5M11 11h3.5v3.5',
+  lock: 'M6 11h12v9H6zM8.5 11V8a3.5 3.5 0 0 1 7 0v3',
+  tree: 'M5 4v13h6M5 9h6M14 9h6M14 17h6',
+  image: 'M4 5h16v14H4zM4 16l5-5 7 8M15.5 9.5h.5',
+  record: 'M17 12a5 5 0 1 1-10 0a5 5 0 0 1 10 0',
   plus: 'M12 5v14M5 12h14',
 } as const;
 

@@ -1,5 +1,7 @@
 import type { VNode } from 'preact';
 import { useEffect } from 'preact/hooks';
+import { BrowserPage } from '../pages/browser/browser.js';
+import { FileEditorPage } from '../pages/browser/file-editor.js';
 import { EditorPage } from '../pages/editor.js';
 import { FeedPage } from '../pages/feed.js';
 import { OverviewPage } from '../pages/overview.js';
@@ -28,6 +30,15 @@ function pageAt({ segments: [section, name], query }: Route): VNode {
   if (section === 'runs')
     return name ? <RunPage key={name} id={name} search={query.q} /> : <RunsPage query={query} />;
   if (section === 'transfers') return <TransfersPage />;
+  if (section === 'browser')
+    return name ? (
+      <FileEditorPage
+        key={`${query.root} ${query.path}`}
+        spot={{ root: query.root ?? '', path: query.path ?? '' }}
+      />
+    ) : (
+      <BrowserPage query={query} />
+    );
   if (section === 'sites') return <SitesPage />;
   if (section === 'rules') return <RulesPage />;
   if (section === 'rule-file') return <EditorPage rule={query.rule} />;

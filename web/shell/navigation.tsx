@@ -9,6 +9,7 @@ const SECTIONS = [
   ['Runs', 'runs', ['runs']],
   ['Transfers', 'transfers', ['transfers']],
   ['Rules', 'rules', ['rules', 'rule-file']],
+  ['Browser', 'folder', ['browser']],
   ['Sites', 'sites', ['sites']],
   ['Podcasts', 'podcasts', ['podcasts', 'feeds']],
 ] as const;

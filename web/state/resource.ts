@@ -68,3 +68,24 @@ export function usePages<T extends { next: string | null }>(
     },
   };
 }
+
+/** One answer, asked for anew when the request or `edition` changes. Without a path it asks nothing. */
+export function useOnce<T>(
+  method: string,
+  path: string | undefined,
+  body?: unknown,
+  edition = 0,
+): Resource<T> {
+  const [result, setResult] = useState<Resource<T>>({});
+  useEffect(() => {
+    const leaving = new AbortController();
+    setResult({});
+    if (path !== undefined)
+      call<T>(method, path, body, leaving.signal).then(
+        (data) => setResult({ data }),
+        (error: unknown) => leaving.signal.aborted || setResult({ error: failureOf(error) }),
+      );
+    return () => leaving.abort();
+  }, [path, JSON.stringify(body), edition]);
+  return result;
+}

@@ -1,5 +1,7 @@
 // What the API answers, from the server's own schemas.
 import type { z } from 'zod';
+import type { textView } from '../../src/server/api/browser-files.js';
+import type { comparisonView, folderView, rootList, startedView } from '../../src/server/api/browser.js';
 import type { activityView, overviewView, sessionView } from '../../src/server/api/overview.js';
 import type { ownEpisodePage, podcastList } from '../../src/server/api/podcasts.js';
 import type { problemList, ruleFileView } from '../../src/server/api/rule-file.js';
@@ -33,3 +35,11 @@ export type SitePage = z.infer<typeof sitePage>;
 export type SiteTest = z.infer<typeof siteTest>;
 export type SiteView = z.infer<typeof siteView>;
 export type TrustList = z.infer<typeof trustList>;
+export type { Change } from '../../src/service/browser/changes.js';
+export type { Spot } from '../../src/service/browser/spots.js';
+export type Comparison = z.infer<typeof comparisonView>;
+export type FolderView = z.infer<typeof folderView>;
+export type FolderEntry = FolderView['entries'][number];
+export type Root = z.infer<typeof rootList>['roots'][number];
+export type Started = z.infer<typeof startedView>;
+export type TextView = z.infer<typeof textView>;

@@ -1,6 +1,5 @@
 import { origin, SITE_DEFAULTS } from '../../engine/place.js';
 import {
-  anyValue,
   choice,
   converted,
   duration,
@@ -13,7 +12,7 @@ import {
 } from '../../rules/fields.js';
 import { addressField, type MailServer } from '../../rules/mail-schema.js';
 import { mistake } from '../../rules/mistake.js';
-import type { Value } from '../../rules/source.js';
+import { treeField } from '../../rules/template-tree.js';
 import { Template, type Escape } from '../../rules/template.js';
 import { isUrl, parseServerUrl } from '../../rules/url.js';
 import { withFile, type FlowFile } from '../../rules/variables.js';
@@ -22,7 +21,7 @@ import type { Action, StepContext } from '../action.js';
 import { Alerts, type AlertOptions } from './alerts.js';
 import type { Notice } from './channel.js';
 import { mailChannel } from './mail.js';
-import { WEB_FORMATS, webChannel, type BodyShape, type WebOptions } from './web.js';
+import { WEB_FORMATS, webChannel, type WebOptions } from './web.js';
 
 export interface NotifyOptions extends AlertOptions {
   readonly subject?: Template;
@@ -74,15 +73,6 @@ async function run(options: NotifyOptions, context: StepContext): Promise<FlowFi
   )
     job.caller.inform(`${channel.shown} has just had an alert, so this one goes in the next digest.`);
   return [...files];
-}
-
-function bodyField(setting: Setting): Field<BodyShape> {
-  const shapeOfValue = (value: Value): BodyShape => {
-    if (typeof value === 'string') return setting.readTemplate(value, ['notice']);
-    if (Array.isArray(value)) return value.map(shapeOfValue);
-    return value && Object.fromEntries(Object.entries(value).map(([key, item]) => [key, shapeOfValue(item)]));
-  };
-  return converted(anyValue('a map, a list or a template'), shapeOfValue);
 }
 
 function urlField(setting: Setting): Field<Pick<WebOptions, 'site' | 'target'>> {
@@ -139,7 +129,7 @@ export const notify: Action<NotifyOptions> = {
         format: choice(WEB_FORMATS)
           .optional()
           .describe('`json` by default, and `slack` for hooks.slack.com.'),
-        body: bodyField(setting)
+        body: treeField(setting, ['notice'])
           .optional()
           .describe('Your own JSON, in which `notice.message` is the message.'),
         headers: headersField(setting).optional().describe('More HTTP headers.'),

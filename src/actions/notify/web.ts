@@ -1,14 +1,12 @@
 import { origin, type Site } from '../../engine/place.js';
 import { TowlineError } from '../../errors/error.js';
+import { fillTree, type TemplateTree } from '../../rules/template-tree.js';
 import { Template, type Scope } from '../../rules/template.js';
 import { withVariables } from '../../rules/variables.js';
 import { escapeJson, escapeSlack, headerValue } from '../../text/escape.js';
 import { channelId, type Channel, type Notice } from './channel.js';
 
 export const WEB_FORMATS = ['json', 'slack', 'text'] as const;
-
-/** JSON in which each text is a template. */
-export type BodyShape = Template | null | readonly BodyShape[] | { readonly [key: string]: BodyShape };
 
 export interface WebOptions {
   readonly site: Site;
@@ -17,18 +15,17 @@ export interface WebOptions {
   readonly method: 'POST' | 'PUT';
   readonly format: (typeof WEB_FORMATS)[number];
   readonly headers: Readonly<Record<string, Template>>;
-  readonly body?: BodyShape;
+  readonly body?: TemplateTree;
 }
 
 const MOST_FILES_NAMED = 100;
 const LITERAL = /^(true|false|-?(0|[1-9]\d{0,14})(\.\d+)?)$/;
 
 /** YAML hands over text only, so a fixed word that reads as a number or a truth value is taken for one. */
-function filled(shape: BodyShape, render: (template: Template) => string): unknown {
-  if (shape instanceof Template)
-    return shape.isFixed && LITERAL.test(shape.text) ? JSON.parse(shape.text) : render(shape);
-  if (Array.isArray(shape)) return shape.map((item: BodyShape) => filled(item, render));
-  return shape && Object.fromEntries(Object.entries(shape).map(([key, item]) => [key, filled(item, render)]));
+function filled(body: TemplateTree, render: (template: Template) => string): unknown {
+  return fillTree(body, (leaf) =>
+    leaf.isFixed && LITERAL.test(leaf.text) ? JSON.parse(leaf.text) : render(leaf),
+  );
 }
 
 function standardBody(notice: Notice, { variables }: Scope): unknown {

@@ -1,10 +1,11 @@
+import { NO_VARIABLES } from '../../actions/client/listing.js';
 import { checkSync } from '../../actions/sync-folders.js';
 import { localPlace } from '../../engine/place.js';
 import { both, type Comparison } from '../../engine/sync/sides.js';
 import { compare as compareFolders } from '../../engine/sync/sync.js';
 import type { Location } from '../../rules/location.js';
 import { EXIT, type CommandContext } from '../command.js';
-import { NO_VARIABLES, oneOff, type SiteFlags } from '../locations.js';
+import { oneOff, type SiteFlags } from '../locations.js';
 import { filterFromFlags, type FilterFlags } from '../one-off-step.js';
 
 interface CompareFlags extends SiteFlags, FilterFlags, Pick<Comparison, 'compare' | 'recursive'> {}

@@ -4,6 +4,7 @@ import { globMatcher } from '../filter.js';
 import { FULL_LOAD, type Caller, type Load, type Quirks, type Session } from '../protocols/session.js';
 import { type ProxyServer, type Site } from '../protocols/site.js';
 import type { Trust } from '../protocols/trust.js';
+import type { Transfer } from '../queue.js';
 import { ASK_AGAIN, Pool, type Line } from './pool.js';
 
 /** On whose behalf connections are asked for. */
@@ -13,6 +14,8 @@ export interface Claim {
   readonly priority: number;
   /** For showing only. */
   readonly run?: string;
+  /** Hears of each transfer as it is queued. What it returns is called at the transfer's end. */
+  readonly follow?: (transfer: Transfer) => () => void;
 }
 
 export interface Routing {

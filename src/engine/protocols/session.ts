@@ -83,7 +83,7 @@ export interface Session {
   hash?(path: string, algorithms: readonly HashAlgorithm[], caller: Caller): Promise<Digest | undefined>;
   chmod?(path: string, mode: number, caller: Caller): Promise<void>;
   /** Sends the user's own commands from a folder, up to the first that is refused. The connection is of no use afterwards. */
-  quote?(folder: string, commands: readonly string[], caller: Caller): Promise<void>;
+  quote?(folder: string, commands: readonly string[], caller: Caller): Promise<string[]>;
   /** Joins uploaded parts into a new file, and resolves with its size. Only where that is wanted and offered. */
   readonly join?: (
     path: string,

@@ -6,6 +6,7 @@ import type { Service } from '../../service/service.js';
 import { SubscriptionDesk } from '../../service/subscription-desk.js';
 import { VERSION } from '../../text/version.js';
 import type { FrontDoor } from '../front-door.js';
+import { addBrowser } from './browser.js';
 import { addEvents } from './events.js';
 import { addOverview } from './overview.js';
 import { addPodcasts } from './podcasts.js';
@@ -50,7 +51,9 @@ export function addApi(api: Api, service: Service, door: FrontDoor, key: string)
   addRuns(api, service, desk);
   addRunActions(api, service, desk);
   addRules(api, service, desk);
-  addRuleFile(api, service, new RuleEditor(service, key));
+  const editor = new RuleEditor(service, key);
+  addRuleFile(api, service, editor);
+  addBrowser(api, service, editor, desk);
   addTransfers(api, service);
   addSites(api, service);
   addSubscriptions(api, new SubscriptionDesk(service));

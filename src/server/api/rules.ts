@@ -3,9 +3,11 @@ import { z } from 'zod';
 import { localPath } from '../../engine/place.js';
 import { describeExpectation } from '../../rules/expectation.js';
 import type { Rule } from '../../rules/rule.js';
+import type { HandResult } from '../../service/by-hand.js';
 import type { RunDesk } from '../../service/run-desk.js';
 import type { Service } from '../../service/service.js';
 import { triggersOf } from '../../service/workshop.js';
+import type { RunDetail } from '../../store/records.js';
 import { isoOrNull } from '../../store/run-summary.js';
 import {
   answers,
@@ -92,6 +94,33 @@ async function viewOf(
   };
 }
 
+export function dryRunViewOf(
+  { runs, notes, error }: HandResult<RunDetail> & { notes: string[] },
+  service: Service,
+): z.infer<typeof dryRunView> {
+  const sum = (key: 'file_count' | 'bytes'): number => runs.reduce((total, run) => total + run[key], 0);
+  // What would fail or be deleted must not be what is cut off.
+  const weight = ({ outcome }: { outcome: string }): number =>
+    ['unchanged', 'copied', 'moved', 'deleted', 'held', 'failed'].indexOf(outcome);
+  const shown = runs
+    .toSorted((a, b) => Number(b.error !== null) - Number(a.error !== null))
+    .slice(0, MOST_SHOWN.runs)
+    .map((run) => ({
+      ...run,
+      files:
+        run.files.length > MOST_SHOWN.files
+          ? run.files.toSorted((a, b) => weight(b) - weight(a)).slice(0, MOST_SHOWN.files)
+          : run.files,
+      log: run.log.filter(({ level }) => level !== 'trace'),
+    }));
+  return {
+    runs: shown,
+    total: { runs: runs.length, files: sum('file_count'), bytes: sum('bytes') },
+    notes,
+    error: error ? service.home.secrets.maskFailure(error) : null,
+  };
+}
+
 export function addRules(api: Api, service: Service, desk: RunDesk): void {
   api.get(
     '/rules',
@@ -146,30 +175,7 @@ export function addRules(api: Api, service: Service, desk: RunDesk): void {
         response: answers(dryRunView),
       },
     },
-    async (request, reply) => {
-      const { runs, notes, error } = await desk.dryRun(request.params.name, signalOf(reply));
-      const sum = (key: 'file_count' | 'bytes'): number => runs.reduce((total, run) => total + run[key], 0);
-      // What would fail or be deleted must not be what is cut off.
-      const weight = ({ outcome }: { outcome: string }): number =>
-        ['unchanged', 'copied', 'moved', 'deleted', 'held', 'failed'].indexOf(outcome);
-      const shown = runs
-        .toSorted((a, b) => Number(b.error !== null) - Number(a.error !== null))
-        .slice(0, MOST_SHOWN.runs)
-        .map((run) => ({
-          ...run,
-          files:
-            run.files.length > MOST_SHOWN.files
-              ? run.files.toSorted((a, b) => weight(b) - weight(a)).slice(0, MOST_SHOWN.files)
-              : run.files,
-          log: run.log.filter(({ level }) => level !== 'trace'),
-        }));
-      return {
-        runs: shown,
-        total: { runs: runs.length, files: sum('file_count'), bytes: sum('bytes') },
-        notes,
-        error: error ? service.home.secrets.maskFailure(error) : null,
-      };
-    },
+    async (request, reply) => dryRunViewOf(await desk.dryRun(request.params.name, signalOf(reply)), service),
   );
 
   for (const [verb, summary] of [

@@ -259,13 +259,16 @@ export class FtpSession implements Protocol.Session {
     return this.demand(chmodCommand(mode), path, 'change the mode of', caller);
   }
 
-  async quote(folder: string, commands: readonly string[], caller: Caller): Promise<void> {
+  async quote(folder: string, commands: readonly string[], caller: Caller): Promise<string[]> {
+    const replies: string[] = [];
     await this.demand('CWD', folder, 'open the folder', caller);
     for (const command of commands) {
       const [reply] = await this.control.send([command], caller);
       if (!isPositive(reply)) throw refusal(reply, `send "${shownCommand(command)}"`);
       caller.inform(`${shownCommand(command)}: ${quoteReply(reply)}`);
+      replies.push(reply.message);
     }
+    return replies;
   }
 
   async realPath(path: string, caller: Caller): Promise<string> {

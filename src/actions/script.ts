@@ -1,0 +1,119 @@
+import { mkdir, stat } from 'node:fs/promises';
+import { resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import type { Job } from '../engine/engine.js';
+import { baseName, localPlace } from '../engine/place.js';
+import { messageOf, TowlineError } from '../errors/error.js';
+import { fromSystem } from '../errors/system.js';
+import { converted, keyed } from '../rules/fields.js';
+import { fillTree, treeField, type TemplateTree } from '../rules/template-tree.js';
+import { fileVariable, withFile, type FlowFile } from '../rules/variables.js';
+import { unlessAborted } from '../time/abort.js';
+import type { Action, StepContext } from './action.js';
+import { Client } from './client/client.js';
+import type { RunFile, Script } from './client/types.js';
+
+export interface ScriptOptions {
+  /** For showing. */
+  readonly name: string;
+  readonly load: () => Promise<Script>;
+  readonly given: TemplateTree;
+  /** Where its relative paths start. */
+  readonly folder: string;
+}
+
+/** A local file that a program has named. */
+export async function fileAt(path: string, job: Job): Promise<FlowFile> {
+  const place = localPlace(path);
+  const entry = await job.stat(place);
+  if (entry?.type !== 'file')
+    throw new TowlineError('not-found', `${path} is not a file, and cannot be handed on`);
+  return { place, relative: entry.name, entry, changed: true };
+}
+
+/** Calls a user's function with the run's files, sites and log. */
+export async function callScript(
+  { name, load, given, folder }: ScriptOptions,
+  context: StepContext,
+): Promise<FlowFile[]> {
+  const { files, sites, dryRun } = context;
+  const { signal, inform, warn } = context.job.caller;
+  const scope = files[0] ? withFile(context.scope, files[0]) : context.scope;
+  const options = fillTree(given, (template) => template.render(scope)) as Record<string, unknown>;
+  context.describe({ module: name });
+  if (dryRun) {
+    inform(`Would call ${name}.`);
+    return [...files];
+  }
+  const { path: workFolder } = context.workFolder;
+  await mkdir(workFolder, { recursive: true });
+  // What an earlier attempt sent may be wanted again: only the script knows.
+  const own = { ...context, files: [], delivered: new Map(), changes: undefined, describe: () => undefined };
+  const clients = sites.all.flatMap((site) =>
+    site.name === undefined || site.fault ? [] : [[site.name, new Client(site, own, folder)] as const],
+  );
+  try {
+    const call = async (): Promise<unknown> =>
+      (await load())({
+        files: files.map(fileVariable) as unknown as RunFile[],
+        sites: Object.fromEntries(clients),
+        options,
+        variables: context.scope.variables,
+        log: { info: (line: unknown) => inform(String(line)), warn: (line: unknown) => warn(String(line)) },
+        signal,
+        workFolder,
+      });
+    const result = await unlessAborted(call(), signal);
+    const isPaths = Array.isArray(result) && result.every((path) => typeof path === 'string');
+    return isPaths
+      ? await Promise.all(result.map((path) => fileAt(resolve(folder, path), context.job)))
+      : [...files];
+  } catch (error) {
+    if (error instanceof TowlineError) throw error;
+    warn(error instanceof Error ? (error.stack?.split('\n', 4).join(' ') ?? '') : String(error));
+    throw new TowlineError('program-failed', `${name} failed: ${messageOf(error)}`, {
+      cure: 'The log of the run says where.',
+    });
+  } finally {
+    await Promise.all(clients.map(([, client]) => client.close()));
+  }
+}
+
+/** Its time is part of its address, so that a changed file is loaded anew. */
+async function loadModule(path: string): Promise<Script> {
+  const { mtimeMs } = await stat(path).catch((error: unknown) =>
+    Promise.reject(fromSystem(error, `read ${path}`)),
+  );
+  const loaded = (await import(`${pathToFileURL(path).href}?${mtimeMs}`)) as { default?: unknown };
+  if (typeof loaded.default === 'function') return loaded.default as Script;
+  throw new TowlineError('program-failed', `${path} has no function as its default export`, {
+    cure: 'Write: export default async ({ files, sites, log }) => { … }',
+  });
+}
+
+export const SCRIPT_WAYS: Pick<Action<ScriptOptions>, 'flow' | 'findsFiles' | 'standsBy' | 'run'> = {
+  flow: () => 'any',
+  findsFiles: () => false,
+  standsBy: () => true,
+  run: callScript,
+};
+
+export const script: Action<ScriptOptions> = {
+  name: 'script',
+  summary:
+    'Calls a JavaScript module of your own. It hands on the files that it got, or those whose paths the module returns.',
+  ...SCRIPT_WAYS,
+  schema: (setting) =>
+    converted(
+      keyed({
+        module: setting.localPath().describe('Its default export is called.'),
+        with: treeField(setting).optional().describe('What it gets as `options`.'),
+      }),
+      ({ module: path, with: given = {} }) => ({
+        name: baseName(path),
+        load: () => loadModule(path),
+        given,
+        folder: setting.folder,
+      }),
+    ),
+};

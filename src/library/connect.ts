@@ -1,0 +1,68 @@
+import { Client } from '../actions/client/client.js';
+import type { Connection, Log } from '../actions/client/types.js';
+import { origin, type Site } from '../engine/place.js';
+import { soundRules } from '../rules/load.js';
+import { parseLocation } from '../rules/location.js';
+import { readSettings, withJump } from '../rules/read-sites.js';
+import { SiteBook } from '../rules/site-book.js';
+import type { Value } from '../rules/source.js';
+import { isUrl } from '../rules/url.js';
+import { Home } from '../service/home.js';
+import { loneStep } from '../service/lone-step.js';
+import { sharedController } from '../time/abort.js';
+
+/** The keys of a site in a rule file, such as `password`, `key` and `known_hosts`. */
+export interface SiteKeys {
+  readonly url: string;
+  readonly [key: string]: unknown;
+}
+
+export interface ConnectOptions {
+  /** The rule file that has the site. By default rules.yaml, if there is one. */
+  readonly file?: string;
+  /** The data folder, with the managed sites and what is trusted. By default .towline beside the rule file. */
+  readonly data?: string;
+  /** Hears of retries and of weaker guarantees. */
+  readonly log?: Partial<Log>;
+}
+
+/** As YAML would hand it over: text only. */
+function asValue(given: unknown): Value {
+  if (Array.isArray(given)) return given.map(asValue);
+  if (typeof given !== 'object' || given === null) return String(given);
+  return Object.fromEntries(
+    Object.entries(given).flatMap(([key, value]) =>
+      value === undefined || value === null ? [] : [[key, asValue(value)]],
+    ),
+  );
+}
+
+/** Logs in to a site: a URL, a name, or an object with a site's keys. */
+export async function connect(
+  site: string | SiteKeys,
+  { file, data, log }: ConnectOptions = {},
+): Promise<Connection> {
+  const home = new Home({ file, data });
+  const folder = process.cwd();
+  try {
+    const isName = typeof site === 'string' && !isUrl(site) && !/^[./~]|^[a-z]:[/\\]/i.test(site);
+    const ruleSet = isName || file !== undefined ? soundRules(await home.loadSites()) : undefined;
+    const sites = ruleSet?.sites ?? new SiteBook(home.secrets);
+    if (ruleSet) home.engine.configure(ruleSet.limits);
+    const own = (): Site => {
+      const made = withJump('', readSettings(asValue(site), folder, String), () => undefined);
+      return sites.add({ ...made, name: undefined, id: origin(made) });
+    };
+    const found = isName ? parseLocation(`${site}:`, { sites, folder }).site : own();
+    const tell = (level: keyof Log) => (line: string) => log?.[level]?.(home.secrets.mask(line));
+    const job = home.engine.job(
+      { owner: '', priority: 0 },
+      { signal: sharedController().signal, trace: () => undefined, inform: tell('info'), warn: tell('warn') },
+    );
+    await job.logIn(found);
+    return new Client(found, loneStep(home, job, sites), folder, () => home.close());
+  } catch (error) {
+    await home.close();
+    throw error;
+  }
+}

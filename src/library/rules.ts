@@ -1,0 +1,108 @@
+import { pino } from 'pino';
+import { soundRules } from '../rules/load.js';
+import { mistake } from '../rules/mistake.js';
+import type { RuleSet } from '../rules/rule.js';
+import { dryRunByHand, runByHand } from '../service/by-hand.js';
+import { fileStamp } from '../service/file-changes.js';
+import { Home } from '../service/home.js';
+import { loggingObserver } from '../service/server-log.js';
+import { Service } from '../service/service.js';
+import { VOCABULARY } from '../service/vocabulary.js';
+import { suggest } from '../text/suggest.js';
+import { sharedController } from '../time/abort.js';
+import { Turns } from '../time/turns.js';
+import type { ConnectOptions } from './connect.js';
+
+export type RulesOptions = ConnectOptions;
+
+export interface Run {
+  readonly id: string;
+  readonly rule: string;
+  readonly status: 'queued' | 'running' | 'waiting' | 'succeeded' | 'failed' | 'skipped' | 'canceled';
+  /** What set it off, in words. */
+  readonly cause: string;
+  readonly file_count: number;
+  readonly bytes: number;
+  readonly error: { readonly code: string; readonly message: string; readonly cure: string } | null;
+}
+
+export interface Rules {
+  readonly names: readonly string[];
+  /** As `towline run` does. A run that fails is in the result, and is not thrown. */
+  run(
+    name: string,
+    options?: { readonly dryRun?: boolean; readonly force?: boolean; readonly signal?: AbortSignal },
+  ): Promise<Run[]>;
+  /** Starts the triggers, as `towline serve` does, without the dashboard. */
+  start(): Promise<void>;
+  /** Gives the runs under way 30 seconds. The rest go on at the next start. */
+  close(): Promise<void>;
+}
+
+const DRAIN_MS = 30_000;
+const WARNING_LEVEL = 40;
+
+/** Reads a rule file, and fails with all its mistakes. */
+export async function openRules({ file, data, log }: RulesOptions = {}): Promise<Rules> {
+  const home = new Home({ file, data });
+  const stamp = await fileStamp(home.file);
+  const first = soundRules(await home.load(VOCABULARY));
+  home.engine.configure(first.limits);
+  const write = (line: string): void => {
+    const { level, msg } = JSON.parse(line) as { level: number; msg: string };
+    log?.[level >= WARNING_LEVEL ? 'warn' : 'info']?.(msg);
+  };
+  const logger = pino({}, { write });
+  const changes = new Turns();
+  let service: Service | undefined;
+  const current = (): RuleSet => service?.ruleSet ?? first;
+  return {
+    get names() {
+      return [...current().rules.keys()];
+    },
+    async run(name, { dryRun, force, signal } = {}) {
+      const ruleSet = current();
+      const rule = ruleSet.rules.get(name);
+      if (!rule)
+        throw mistake(
+          `There is no rule "${name}" in ${home.file}`,
+          suggest(name, [...ruleSet.rules.keys()], 'rules'),
+        );
+      const caller = {
+        signal: signal ?? sharedController().signal,
+        trace: () => undefined,
+        inform: (line: string) => logger.info(home.secrets.mask(line)),
+        warn: (line: string) => logger.warn(home.secrets.mask(line)),
+      };
+      // A home of its own makes it an owner of its own, beside the triggers' and other calls'.
+      const own = new Home({ file, data });
+      for (const secret of home.secrets.known) own.secrets.add(secret);
+      own.engine.configure(ruleSet.limits);
+      const request = {
+        home: own,
+        ruleSet,
+        rule,
+        force,
+        caller,
+        observer: loggingObserver(logger, home.secrets),
+      };
+      const { runs, error } = await (dryRun ? dryRunByHand(request) : runByHand(request)).finally(() =>
+        own.close(),
+      );
+      if (error) throw error;
+      return runs;
+    },
+    start: () =>
+      changes.run(async () => {
+        if (service) return;
+        service = await Service.open(home, first, logger);
+        await service.start(stamp);
+      }),
+    close: () =>
+      changes.run(async () => {
+        await service?.stop(DRAIN_MS, new AbortController().signal);
+        service = undefined;
+        await home.close();
+      }),
+  };
+}

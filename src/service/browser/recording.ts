@@ -1,0 +1,88 @@
+// Turns what was done by hand into a rule of the rule file.
+import { Document, isMap, isScalar, parse, parseDocument, visit } from 'yaml';
+import { z } from 'zod';
+import { baseName, isLocal } from '../../engine/place.js';
+import { TowlineError } from '../../errors/error.js';
+import { mistake, NAME, NAME_HINT } from '../../rules/mistake.js';
+import { isRecord } from '../../rules/source.js';
+import { slug } from '../../text/portable.js';
+import { spot, verbFor } from './changes.js';
+import type { Spots } from './spots.js';
+
+export const ruleWish = z.discriminatedUnion('kind', [
+  z.object({
+    kind: z.literal('recorded'),
+    steps: z.array(z.record(z.string(), z.unknown())).min(1),
+    when: z.record(z.string(), z.unknown()).optional(),
+  }),
+  z.object({ kind: z.enum(['watch', 'backup']), from: spot, to: spot }),
+]);
+
+function ruleFor(wish: z.infer<typeof ruleWish>, spots: Spots): object {
+  if (wish.kind === 'recorded') {
+    // The result of the last replay is in the way of the next.
+    const again = (step: Record<string, unknown>): object =>
+      isRecord(step.rename) && !step.rename.folders
+        ? { rename: { ...step.rename, overwrite: 'always' } }
+        : step;
+    return { when: wish.when, do: wish.steps.map(again) };
+  }
+  const [source, to] = [spots.place(wish.from), spots.text(wish.to, false)];
+  if (wish.kind === 'watch') {
+    const path = spots.text(wish.from, false);
+    return {
+      when: isLocal(source) ? { watch: { path } } : { poll: { path, every: '5m' } },
+      do: [{ [verbFor(source, spots.place(wish.to))]: { to } }],
+    };
+  }
+  const stem = `${slug(baseName(source.path) || wish.from.root) || 'files'}-backup`;
+  return {
+    when: { schedule: { at: '02:30' } },
+    do: [
+      { compress: { from: spots.text(wish.from), as: `${stem}-{{ run.time | date: '%F' }}.zip`, to } },
+      {
+        prune: {
+          from: `${spots.text(wish.to).replace(/(?<![:/])$/, '/')}${stem}-????-??-??.zip`,
+          keep: '14',
+        },
+      },
+    ],
+  };
+}
+
+/** As one would write it by hand: each short step on a line. */
+export function draftRule(wish: z.infer<typeof ruleWish>, spots: Spots): string {
+  const document = new Document(ruleFor(wish, spots), { schema: 'failsafe' });
+  visit(document, {
+    Map(_key, map) {
+      map.flow = map.items.every(({ value }) => isScalar(value)) && JSON.stringify(map).length < 110;
+    },
+  });
+  return document.toString({ lineWidth: 0 });
+}
+
+/** Adds it after the last rule, and leaves every other character of the file as it is. */
+export function withRule(file: string, name: string, body: string): string {
+  if (!NAME.test(name)) throw mistake(`The name "${name}" cannot be used`, NAME_HINT);
+  const document = parseDocument(file, { schema: 'failsafe' });
+  const rules = document.get('rules', true);
+  if (document.hasIn(['rules', name]))
+    throw new TowlineError('conflict', `There is a rule "${name}" already`, { cure: 'Choose another name.' });
+  const block = (indent: string): string =>
+    `${indent}${name}:\n${body.trimEnd().replace(/^(?=.)/gm, `${indent}  `)}\n`;
+  const isBlock = (node: unknown): boolean => isMap(node) && !node.flow;
+  if (!document.has('rules') && isBlock(document.contents))
+    return `${file.trimEnd()}\n\nrules:\n${block('  ')}`;
+  if (isMap(rules) && isBlock(rules) && rules.range) {
+    const [start, end] = rules.range;
+    const indent = ' '.repeat(start - file.lastIndexOf('\n', start) - 1);
+    return `${file.slice(0, end).replace(/(?<!\n)$/, '\n')}\n${block(indent)}${file.slice(end)}`;
+  }
+  // There is no indentation to follow, so the library writes the file.
+  if (!isMap(rules)) document.set('rules', document.createNode({}));
+  document.setIn(
+    ['rules', name],
+    document.createNode(parse(body, { schema: 'failsafe', logLevel: 'silent' })),
+  );
+  return document.toString({ lineWidth: 0 });
+}

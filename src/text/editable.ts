@@ -1,0 +1,66 @@
+import { charsets } from './charsets.js';
+
+/** A text file as an editor shows it, with what it takes to save it as it was. */
+export interface Editable {
+  /** With "\n" for each line end. */
+  readonly text: string;
+  readonly encoding: string;
+  /** Undefined if the encoding cannot hold the text. */
+  save(text: string): Buffer | undefined;
+}
+
+const MARKS = [
+  ['efbbbf', 'utf-8'],
+  ['fffe', 'utf-16le'],
+  ['feff', 'utf-16be'],
+] as const;
+
+/** Lines before and after the edit keep their own ends, and the others get the most usual one. */
+function withLineEnds(edited: string, original: string): string {
+  const before = original.split(/(?<=\n|\r(?!\n))/);
+  const lines = edited.split(/(?<=\n)/);
+  const [usual = '\n'] = ['\n', '\r\n', '\r']
+    .map((end) => [end, before.filter((line) => /\r?\n$|\r$/.exec(line)?.[0] === end).length] as const)
+    .sort((a, b) => b[1] - a[1])
+    .map(([end]) => end);
+  const isSame = (line: string | undefined, old: string | undefined): boolean =>
+    line !== undefined && line === old?.replace(/\r\n?$/, '\n');
+  let [head, tail] = [0, 0];
+  while (isSame(lines[head], before[head])) head++;
+  while (
+    head + tail < Math.min(lines.length, before.length) &&
+    isSame(lines.at(-1 - tail), before.at(-1 - tail))
+  )
+    tail++;
+  return [
+    ...before.slice(0, head),
+    ...lines.slice(head, lines.length - tail).map((line) => line.replace('\n', usual)),
+    ...before.slice(before.length - tail),
+  ].join('');
+}
+
+/** Undefined for a file that is not text. One in a legacy encoding shows as Western, which keeps every byte that is not edited. */
+export function openText(bytes: Buffer): Editable | undefined {
+  const [mark = '', marked] = MARKS.find(([hex]) => bytes.toString('hex', 0, 3).startsWith(hex)) ?? [];
+  const body = bytes.subarray(mark.length / 2);
+  const decode = (content: Buffer, encoding: string): string =>
+    charsets().decode(content, encoding, { stripBOM: false });
+  const encoding = (marked ? [marked] : ['utf-8', 'windows-1252', 'iso-8859-1']).find(
+    (name) =>
+      charsets().encode(decode(body, name), name).equals(body) &&
+      (name === 'utf-8' || !decode(body, name).includes('\ufffd')),
+  );
+  const original = encoding && decode(body, encoding);
+  if (encoding === undefined || original === undefined || original.includes('\0')) return undefined;
+  return {
+    text: original.replace(/\r\n?/g, '\n'),
+    encoding,
+    save(text) {
+      const whole = withLineEnds(text.replace(/\r\n?/g, '\n'), original);
+      const encoded = charsets().encode(whole, encoding);
+      return decode(encoded, encoding) === whole
+        ? Buffer.concat([Buffer.from(mark, 'hex'), encoded])
+        : undefined;
+    },
+  };
+}

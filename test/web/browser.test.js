@@ -1,0 +1,250 @@
+import { readFileSync, rmSync, symlinkSync } from 'node:fs';
+import fc from 'fast-check';
+import * as assert from 'uvu/assert';
+import { openText } from '#dist/text/editable.js';
+import { USER } from '../lab/sandbox.js';
+import { openPage } from '../support/browser.js';
+import { Project, REPOSITORY } from '../support/project.js';
+import { SEEDED, suite, until } from '../support/suite.js';
+
+const test = suite('the browser');
+
+async function opened(scene, kind, local, there = {}) {
+  const remote = (await scene.remote(kind)).write(there, 1e12);
+  const project = new Project(
+    scene,
+    `# Ours\nbrowse: ./files\nsites:\n    web: ${JSON.stringify(remote.site())}\nrules:\n    old: # stays\n        do: [{ mkdir: { path: x } }]\n`,
+  );
+  const here = project.folder.sub('files').write(local, 1e12);
+  const { link, api } = await project.serve();
+  const page = await openPage(scene, link);
+  await page.section('Browser');
+  const [left, right] = ['Left', 'Right'].map((side) => page.getByRole('region', { name: `${side} pane` }));
+  const row = (pane, name) => pane.getByRole('listbox').getByText(name, { exact: true });
+  const answer = async (label, value, button) => {
+    await page.getByRole('dialog').getByLabel(label).fill(value);
+    await page.confirm(button);
+    await page.getByRole('dialog').waitFor({ state: 'hidden' });
+  };
+  return { remote, project, here, api, page, left, right, row, answer };
+}
+
+test.lab(
+  'an upload, a rename and a chmod are recorded, saved, and replayed with the same result',
+  async (scene) => {
+    const name = 'a [1] {{ x }} ${Y}*.txt';
+    const { remote, project, api, page, left, right, row, answer } = await opened(scene, 'openssh', {
+      [name]: 'one',
+      'a 1 other.txt': '',
+    });
+    const result = () => [remote.tree(), remote.stat('final.txt')?.mode];
+    await page.pressButton('Record');
+    await row(left, name).dragTo(right.getByRole('listbox'));
+    await row(right, name).click();
+    await page.pressButton('Rename', right);
+    await answer('New name', 'final.txt', 'Rename');
+    await row(right, 'final.txt').click();
+    await page.pressButton('Permissions', right);
+    await answer('Mode', '600', 'Set');
+    const byHand = result();
+    assert.equal(byHand, [{ 'final.txt': 'one' }, 0o100600]);
+    assert.equal(
+      (await api.runs()).map(({ rule, cause }) => `${rule} ${cause.split(' ')[0]}`),
+      ['(browser) chmod', '(browser) rename', '(browser) upload'],
+    );
+    await page.pressButton('Stop (3 steps)');
+    await page.getByRole('combobox', { name: 'Trigger' }).selectOption('nightly');
+    await until(async () => (await page.getByLabel('The rule').inputValue()).includes('02:30'));
+    await page.confirm('Try it dry');
+    await page.shows('Would send');
+    await page.confirm('Save the rule');
+    await page.shows('The rule recorded is active');
+    assert.match(
+      project.folder.text('rules.yaml'),
+      /^# Ours[^]*# stays[^]*\n {4}recorded:\n[^]*- chmod: \{ from: web:final.txt, mode: 600 \}\n$/,
+    );
+    rmSync(remote.at('final.txt'));
+    for (const replay of ['anew', 'over the last']) {
+      await project.ok('run', 'recorded');
+      assert.equal(result(), byHand, replay);
+    }
+    page.wasFaultless();
+  },
+);
+
+test.lab(
+  'compare, sync, an overwrite question, search, thumbnails, and files of the viewer',
+  async (scene) => {
+    const cover = readFileSync(`${REPOSITORY}examples/cover.png`);
+    const { remote, here, page, left, right, row, answer } = await opened(
+      scene,
+      'proftpd',
+      { f10: 'new', f9: 'same', 'sub/deep.png': cover },
+      { f10: 'older', f9: 'same', extra: '' },
+    );
+    await row(left, 'f9').waitFor();
+    assert.equal(await left.locator('.entry .title').allTextContents(), ['sub', 'f9', 'f10']);
+    await page.pressButton('Compare');
+    await page.shows('differs', right);
+    assert.equal(await left.locator('.entry .mark').allTextContents(), ['only here', '', 'differs']);
+    await row(left, 'f10').click();
+    await page.pressButton('Transfer →');
+    await page.getByLabel('Keep both').check();
+    await page.confirm('Go on');
+    await row(right, 'f10 (1)').waitFor();
+    await page.pressButton('Sync');
+    await page.getByLabel('Mode').selectOption('mirror');
+    await page.shows('Would delete');
+    assert.ok(remote.has('extra'));
+    await page.confirm('Sync');
+    await page.shows('The two folders are the same');
+    assert.equal(remote.tree(), here.tree());
+    await page.pressButton('Search subfolders too', right);
+    await right.getByLabel('Search all below').fill('DEEP');
+    await row(right, 'sub/deep.png').waitFor();
+    await page.pressButton('Move together');
+    await row(left, 'sub').dblclick();
+    await page.pressButton('Thumbnails', right);
+    await until(
+      async () =>
+        (await right.getByLabel('Path').inputValue()) === 'sub' &&
+        right.locator('img').evaluate((image) => image.naturalWidth > 0),
+    );
+    await right
+      .getByLabel('Files to upload')
+      .setInputFiles({ name: 'mine ü.txt', mimeType: 'text/plain', buffer: Buffer.from('mine') });
+    await row(right, 'mine ü.txt').click();
+    const [download] = await Promise.all([
+      page.waitForEvent('download'),
+      right.getByLabel('More').selectOption('Download to this computer'),
+    ]);
+    assert.equal(
+      [download.suggestedFilename(), readFileSync(await download.path(), 'utf8')],
+      ['mine ü.txt', 'mine'],
+    );
+    await right.getByLabel('More').selectOption('Send an FTP command');
+    await answer('Command', 'MKD raw', 'Send');
+    await page.shows('257');
+    await page.pressButton('Quick connect');
+    await answer(
+      'URL',
+      remote.url.replace('@', `:${encodeURIComponent(USER.password)}@`) + '/sub',
+      'Connect',
+    );
+    await row(right, 'raw').click();
+    await page.pressButton('Delete', right);
+    await page.confirm('Delete');
+    await until(() => !remote.has('sub/raw'));
+    page.wasFaultless();
+  },
+);
+
+test.lab(
+  'editing keeps the encoding and line ends, notices another change, and runs no script',
+  async (scene) => {
+    const latin = (text) => Buffer.from(text, 'latin1');
+    const html = '<h1 style="color:red">Grüße</h1>\r\n<script>document.body.append("ran" + 1)</script>\r\n';
+    const { remote, page, right, row } = await opened(scene, 'openssh', {}, { 'a.html': latin(html) });
+    await row(right, 'a.html').dblclick();
+    const type = async (text) => {
+      await page.getByLabel('The text of the file').click();
+      await page.keyboard.press('Control+End');
+      await page.keyboard.insertText(text);
+    };
+    await type('é\n');
+    await page.pressButton('Preview');
+    assert.is(await page.frameLocator('iframe').locator('h1').textContent(), 'Grüße');
+    assert.not.match(await page.frameLocator('iframe').locator('body').textContent(), 'ran1');
+    await page.pressButton('Save');
+    await page.shows('Saved.');
+    assert.ok(readFileSync(remote.at('a.html')).equals(latin(`${html}é\r\n`)));
+    remote.write({ 'a.html': 'theirs' });
+    await type('more');
+    await page.pressButton('Save');
+    await page.shows('has changed on the server');
+    assert.is(remote.text('a.html'), 'theirs');
+    await page.pressButton('Save over it');
+    await until(() => remote.text('a.html')?.endsWith('more'));
+  },
+);
+
+test('text that is saved as it was opened keeps every byte', () => {
+  const piece = fc.constantFrom('\r\n', '\n', '\r', 'a', 'ü', '\x81', '\xff');
+  fc.assert(
+    fc.property(
+      fc.array(piece),
+      fc.constantFrom(['', 'utf8'], ['\ufeff', 'utf8'], ['\ufeff', 'utf16le'], ['a', 'latin1']),
+      (pieces, [start, encoding]) => {
+        const bytes = Buffer.from(start + pieces.join(''), encoding);
+        const file = openText(bytes);
+        assert.ok(file.save(file.text).equals(bytes));
+      },
+    ),
+    SEEDED,
+  );
+  assert.is(openText(Buffer.from('a\r\nb\nc\r\nd\n')).save('a\nb\nC\nd\n').toString(), 'a\r\nb\nC\nd\n');
+  assert.equal(
+    [openText(Buffer.from([0x61, 0xfc])).save('日'), openText(Buffer.from([1, 0, 2]))],
+    [undefined, undefined],
+  );
+});
+
+test('no path leaves an allowed folder, a later transfer outlasts a restart, and a folder becomes a rule', async (scene) => {
+  const project = new Project(scene, { browse: '.' });
+  const outside = scene.folder('outside').write({ secret: 'no' });
+  const { folder } = project;
+  folder.write({ 'from/tree/deep/a': 'one', 'to/tree/': '', 'later/': '' });
+  symlinkSync(outside.path, folder.at('door'));
+  symlinkSync(outside.path, folder.at('to/tree/deep'));
+  let server = await project.serve();
+  const at = (path) => ({ root: folder.path, path });
+  const refused = {
+    'folder ..': 400,
+    'folder door': 403,
+    'file door/secret': 403,
+    'text rules.yaml': 403,
+    'folder .towline': 403,
+    'file /etc/passwd': 404,
+  };
+  for (const [words, status] of Object.entries(refused))
+    await server.api.expect(
+      status,
+      'GET',
+      `browser/${words.split(' ')[0]}?${new URLSearchParams(at(words.split(' ')[1]))}`,
+    );
+  await server.api.expect(404, 'GET', 'browser/folder?root=/etc');
+  const changes = [
+    { kind: 'transfer', from: at('from'), names: ['tree'], to: at('to'), overwrite: 'always' },
+    { kind: 'transfer', from: at(''), names: ['door', 'rules.yaml'], to: at('later'), overwrite: 'always' },
+    { kind: 'chmod', in: at(''), names: ['door'], mode: '777' },
+    { kind: 'delete', in: at(''), names: ['rules.yaml'] },
+  ];
+  for (const change of changes)
+    assert.is(
+      (await server.api.ended((await server.api.post('browser/changes', { change })).run, 'failed')).error
+        .code,
+      'forbidden',
+      change.kind,
+    );
+  assert.equal([outside.tree(), folder.sub('later').names()], [{ secret: 'no' }, []]);
+  const soon = Date.now() + 4000;
+  const { run } = await server.api.post('browser/changes', {
+    change: { ...changes[0], to: at('later') },
+    at: new Date(soon).toISOString(),
+  });
+  await server.stop();
+  server = await project.serve();
+  for (const kind of ['watch', 'backup']) {
+    const { text } = await server.api.post('browser/rules/draft', { kind, from: at('from'), to: at(kind) });
+    await server.api.post('browser/rules', { name: kind, text });
+  }
+  assert.ok(Date.parse((await server.api.ended(run)).started) >= soon);
+  await server.api.ended(await server.api.post('rules/backup/runs'));
+  await until(() => folder.has('watch/tree/deep/a'));
+  assert.match(
+    `${folder.sub('later').names()} ${folder.sub('backup').names()}`,
+    /^tree\/deep\/a from-backup-[\d-]+\.zip$/,
+  );
+});
+
+test.run();

@@ -1,0 +1,165 @@
+import type { VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import { baseName } from '../../../src/engine/protocols/paths.js';
+import { printable } from '../../../src/text/format.js';
+import { slug } from '../../../src/text/portable.js';
+import { tell } from '../../parts/action.js';
+import { dialog, Dialog, Field, textIn } from '../../parts/dialog.js';
+import { Loaded, Segments, Select, Trouble } from '../../parts/layout.js';
+import { call, Refusal } from '../../state/api.js';
+import { useOnce } from '../../state/resource.js';
+import { go } from '../../state/route.js';
+import type { Change, DryRun, FolderEntry, Spot, Started } from '../../state/shapes.js';
+import { DryRunResult } from '../rules.js';
+import { fileUrl } from './folders.js';
+import { perform, recording } from './work.js';
+
+/** Asks for one value. */
+export function ask(
+  title: string,
+  label: string,
+  word: string,
+  work: (value: string) => Promise<unknown>,
+  input: {
+    defaultValue?: string;
+    type?: 'datetime-local';
+    pattern?: string;
+    placeholder?: string;
+    hint?: string;
+  } = {},
+): void {
+  const { hint, ...attributes } = input;
+  dialog.set(
+    <Dialog title={title} submit={[word, (form) => work(textIn(form, 'value'))]}>
+      <Field label={label} hint={hint}>
+        <input
+          name="value"
+          {...(attributes as object)}
+          required
+          autofocus
+          autocomplete="off"
+          spellcheck={false}
+        />
+      </Field>
+    </Dialog>,
+  );
+}
+
+export function ImagePreview({ folder, entry }: { folder: Spot; entry: FolderEntry }): VNode {
+  return (
+    <Dialog broad title={printable(entry.name)}>
+      <img class="preview" src={fileUrl(folder, entry)} alt={printable(entry.name)} />
+    </Dialog>
+  );
+}
+
+const SYNC_CHOICES = [
+  ['update', 'Update: deletes nothing'],
+  ['mirror', 'Mirror: deletes the rest'],
+  ['two-way', 'Two-way'],
+] as const;
+
+export function SyncDialog({ left, right }: { left: Spot; right: Spot }): VNode {
+  const [mode, setMode] = useState<(typeof SYNC_CHOICES)[number][0]>('update');
+  const [way, setWay] = useState<'right' | 'left'>('right');
+  const change: Change = {
+    kind: 'sync',
+    mode,
+    from: way === 'right' ? left : right,
+    to: way === 'right' ? right : left,
+  };
+  const preview = useOnce<DryRun>('POST', 'browser/changes/dry-run', { change });
+  const start = (): Promise<unknown> =>
+    preview.data
+      ? perform(change)
+      : Promise.reject(
+          new Refusal({
+            code: 'usage',
+            message: 'There is no preview yet',
+            cure: 'Wait for it, and look it over.',
+          }),
+        );
+  return (
+    <Dialog broad title="Sync the panes" submit={['Sync', start]} danger={mode !== 'update'}>
+      <div class="actions">
+        <Segments
+          label="Direction"
+          value={way}
+          options={[
+            ['right', 'Left to right'],
+            ['left', 'Right to left'],
+          ]}
+          onChange={setWay}
+        />
+        <Select label="Mode" value={mode} options={SYNC_CHOICES} onChange={setMode} />
+      </div>
+      <Loaded from={preview}>{(data) => <DryRunResult result={data} />}</Loaded>
+    </Dialog>
+  );
+}
+
+const TRIGGER_CHOICES = [
+  ['', 'Only when asked'],
+  ['hourly', 'Every hour'],
+  ['nightly', 'Each night at 02:30'],
+  ['weekdays', 'At 07:00 on weekdays'],
+] as const;
+const TRIGGERS: Partial<Record<string, object>> = {
+  hourly: { schedule: { every: '1h' } },
+  nightly: { schedule: { at: '02:30' } },
+  weekdays: { schedule: { cron: '0 7 * * 1-5' } },
+};
+
+export type RuleWish =
+  { kind: 'recorded'; steps: Started['steps'] } | { kind: 'watch' | 'backup'; from: Spot; to: Spot };
+
+export function NewRule({ wish }: { wish: RuleWish }): VNode {
+  const [name, setName] = useState(
+    wish.kind === 'recorded'
+      ? 'recorded'
+      : `${wish.kind}-${slug(baseName(wish.from.path) || baseName(wish.from.root))}`,
+  );
+  const [when, setWhen] = useState<(typeof TRIGGER_CHOICES)[number][0]>('');
+  const draft = useOnce<{ text: string }>('POST', 'browser/rules/draft', { ...wish, when: TRIGGERS[when] });
+  const [edited, setEdited] = useState<string>();
+  const [tried, setTried] = useState<object>();
+  const trial = useOnce<DryRun>('POST', tried && 'browser/rules/dry-run', tried);
+  const text = edited ?? draft.data?.text ?? '';
+  async function save(): Promise<void> {
+    await call('POST', 'browser/rules', { name, text });
+    if (wish.kind === 'recorded') recording.set(null);
+    tell(`Saved. The rule ${name} is active.`);
+    go('rules');
+  }
+  return (
+    <Dialog broad title="A new rule" submit={['Save the rule', save]}>
+      <div class="pairs">
+        <Field label="Name">
+          <input value={name} onInput={({ currentTarget }) => setName(currentTarget.value)} required />
+        </Field>
+        {wish.kind === 'recorded' && edited === undefined && (
+          <Field label="Trigger">
+            <Select label="Trigger" value={when} options={TRIGGER_CHOICES} onChange={setWhen} />
+          </Field>
+        )}
+      </div>
+      {draft.error && <Trouble error={draft.error} />}
+      <Field label="The rule" hint="Change it as you like. It is added at the end of the rule file.">
+        <textarea
+          class="code"
+          rows={Math.min(text.split('\n').length + 1, 14)}
+          wrap="off"
+          spellcheck={false}
+          value={text}
+          onInput={({ currentTarget }) => setEdited(currentTarget.value)}
+        />
+      </Field>
+      <div class="actions">
+        <button type="button" onClick={() => setTried({ name, text, again: Date.now() })}>
+          Try it dry
+        </button>
+      </div>
+      {tried && <Loaded from={trial}>{(data) => <DryRunResult result={data} />}</Loaded>}
+    </Dialog>
+  );
+}

@@ -1,0 +1,109 @@
+import { printable } from '../../../src/text/format.js';
+import { tell } from '../../parts/action.js';
+import { Dialog, dialog, textIn } from '../../parts/dialog.js';
+import { counted, Name, number } from '../../parts/text.js';
+import { at, call, failureOf, Refusal, upload, withQuery } from '../../state/api.js';
+import { Cell } from '../../state/cell.js';
+import { go } from '../../state/route.js';
+import type { Change, FolderView, Run, Spot, Started } from '../../state/shapes.js';
+import { forgetListings } from './folders.js';
+
+/** The steps so far, while a recording is on. It outlasts a visit to another page. */
+export const recording = new Cell<Started['steps'] | null>(null);
+
+const LOOK_MS = 700;
+
+/** Follows a run to its end. A failure that comes at once is thrown, and a later one is told. */
+function follow({ run, steps }: Started, isLater = false): void {
+  const tape = recording.value;
+  if (run?.error && run.status === 'failed') {
+    forgetListings();
+    throw new Refusal(run.error);
+  }
+  // In the order in which they were asked for, and taken out again if they fail.
+  if (tape) recording.set([...tape, ...steps]);
+  const look = async (now: Run | null): Promise<void> => {
+    while (now?.finished === null && !now.needs_approval) {
+      await new Promise((resolve) => setTimeout(resolve, LOOK_MS));
+      now = await call<Run>('GET', at`runs/${now.id}`);
+    }
+    if (now?.needs_approval) return go(at`runs/${now.id}`);
+    if (now?.status !== 'succeeded')
+      recording.set(recording.value?.filter((step) => !steps.includes(step)) ?? null);
+    if (now?.error) tell(now.error);
+    forgetListings();
+  };
+  if (isLater) return tell('It is scheduled, and shows under Runs.');
+  if (run?.finished === null) tell('It goes on in the queue, under Transfers.');
+  look(run).catch((error: unknown) => tell(failureOf(error)));
+}
+
+const OVERWRITE_CHOICES = [
+  ['newer', 'Replace those that are older'],
+  ['always', 'Replace them'],
+  ['rename', 'Keep both'],
+  ['never', 'Skip them'],
+] as const;
+
+type Overwrite = (typeof OVERWRITE_CHOICES)[number][0];
+
+function askOverwrite(clashes: readonly string[], proceed: (overwrite: Overwrite) => Promise<unknown>): void {
+  const question = (
+    <Dialog
+      key="overwrite"
+      title={
+        clashes.length === 1
+          ? `${printable(clashes[0] ?? '')} is there already`
+          : `${number(clashes.length)} names are there already`
+      }
+      submit={['Go on', (form) => proceed(textIn(form, 'overwrite') as Overwrite)]}
+    >
+      {clashes.length > 1 && (
+        <p class="aside">
+          <Name text={clashes.slice(0, 8).join(', ') + (clashes.length > 8 ? ', …' : '')} />
+        </p>
+      )}
+      {OVERWRITE_CHOICES.map(([value, words], index) => (
+        <label>
+          <input type="radio" name="overwrite" value={value} defaultChecked={index === 0} /> {words}
+        </label>
+      ))}
+    </Dialog>
+  );
+  // After the dialog that asked for the transfer has closed.
+  setTimeout(() => dialog.set(question), 50);
+}
+
+/** `at` is an instant, for a change that is to wait. */
+export async function perform(change: Change, at?: string): Promise<Started> {
+  const started = await call<Started>('POST', 'browser/changes', { change, at });
+  if (started.clashes.length > 0)
+    askOverwrite(started.clashes, (overwrite) => perform({ ...change, overwrite } as Change, at));
+  else follow(started, at !== undefined);
+  return started;
+}
+
+/** From the viewer's own computer. */
+export async function sendFiles(files: readonly File[], folder: Spot, overwrite?: Overwrite): Promise<void> {
+  const there = overwrite
+    ? []
+    : (await call<FolderView>('GET', withQuery('browser/folder', { ...folder }))).entries;
+  const clashes = files.map(({ name }) => name).filter((name) => there.some((entry) => entry.name === name));
+  if (clashes.length > 0) return askOverwrite(clashes, (choice) => sendFiles(files, folder, choice));
+  for (const file of files) {
+    const address = withQuery('browser/file', {
+      ...folder,
+      name: file.name,
+      modified: file.lastModified,
+      overwrite,
+    });
+    follow(
+      await upload<Started>(address, file, (share) =>
+        tell(`Uploading ${printable(file.name)}: ${Math.round(share * 100)}%`),
+      ),
+    );
+  }
+  tell(
+    `Uploaded ${counted(files.length, 'file')}.${recording.value ? ' A rule cannot reach this computer, so that is not recorded.' : ''}`,
+  );
+}
