@@ -3,6 +3,7 @@ import { installTools } from '../test/lab/install.js';
 import { enterLab, furnishLab, LAB, labObstacle, makeFarSide } from '../test/lab/sandbox.js';
 import { Scene } from '../test/support/scene.js';
 import { CASES } from './cases.js';
+import { CLUSTER_CASES } from './cluster.js';
 import { FEED_CASES } from './feeds.js';
 import { HISTORY_CASES } from './history.js';
 import { WORKFLOW_CASES } from './workflows.js';
@@ -30,6 +31,7 @@ for (const { name, ratio: target, memory, seconds: most, run } of [
   ...FEED_CASES,
   ...HISTORY_CASES,
   ...WORKFLOW_CASES,
+  ...CLUSTER_CASES,
 ]) {
   if (words.length > 0 && !words.some((word) => name.includes(word))) continue;
   const scene = new Scene();

@@ -24,4 +24,4 @@ rules:
   restore:
     do:
       - decrypt: { from: 'store:backups/data-${DAY:-unset}.tar.gz.gpg', private_key: ./backup.key.asc }
-      - extract: { to: ./restored, links: keep, max_unpacked: 1TiB, max_files: 1000000 }
+      - extract: { to: ./restored, links: all, max_unpacked: 1TiB, max_files: 1000000 }

@@ -57,6 +57,12 @@ export interface StepContext {
   readonly approves: (deletions: string) => boolean;
   /** An earlier step has failed, and the run went on or is under `on_failure`. */
   readonly afterFailure?: 'tolerated' | 'fatal';
+  /** Something that earlier steps took on has not arrived anywhere, so nothing may be deleted on their account. */
+  readonly fellShort?: boolean;
+  /** Only if a later step deletes by `from`: notes what this one found in a folder, and the names that it left out. */
+  readonly noteReading?: (folder: Place, files: readonly FlowFile[], leftOut: readonly string[]) => void;
+  /** Why a file in a folder that an earlier step read is not safe to delete, if it is not. */
+  readonly objectionTo?: (file: FlowFile) => string | undefined;
   readonly memory: StepMemory;
   /** Notes the step's inputs, with templates filled in, for the run's history. */
   describe(inputs: Readonly<Record<string, string>>): void;
@@ -70,6 +76,8 @@ export interface Action<Options = unknown> extends ActionWord<Options> {
   findsFiles(options: Options): boolean;
   /** Whether the files that come to it just pass by, neither delivered nor replaced by others. */
   standsBy?(options: Options): boolean;
+  /** `delivers` sends files, or makes others of them. `seals` too, and its files must not go on if it fails. `deletes` heeds the two. */
+  readonly role?: 'delivers' | 'seals' | 'deletes';
   /** Whether it can be run for one of its files alone, to send that again. */
   sendsSingly?(options: Options): boolean;
   /** Resolves with the files to hand on. */

@@ -1,5 +1,5 @@
 import type { Place } from '../engine/place.js';
-import { classified, type TowlineError } from '../errors/error.js';
+import { classified, hasCode, type TowlineError } from '../errors/error.js';
 import type { FlowFile } from '../rules/variables.js';
 import { count } from '../text/format.js';
 import { inParallel } from '../time/turns.js';
@@ -52,7 +52,7 @@ export async function forEachFile<T>(
     } catch (thrown) {
       signal.throwIfAborted();
       const error = classified(thrown);
-      if (error.code === 'data-folder') throw error;
+      if (hasCode(error, 'data-folder', 'database')) throw error;
       errors.push(error);
       siteIsDown ||= error.wholeSite;
       await notes.report({ outcome: 'failed', target: notes.target, bytes: 0, error });

@@ -2,7 +2,7 @@ import { mkdir, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { Job } from '../engine/engine.js';
-import { baseName, localPlace } from '../engine/place.js';
+import { baseName, describePlace, localPlace, placeKey } from '../engine/place.js';
 import { messageOf, TowlineError } from '../errors/error.js';
 import { fromSystem } from '../errors/system.js';
 import { converted, keyed } from '../rules/fields.js';
@@ -12,6 +12,8 @@ import { unlessAborted } from '../time/abort.js';
 import type { Action, StepContext } from './action.js';
 import { Client } from './client/client.js';
 import type { RunFile, Script } from './client/types.js';
+import { reportLeftOut } from './each-file.js';
+import { contained } from './stray-errors.js';
 
 export interface ScriptOptions {
   /** For showing. */
@@ -31,6 +33,32 @@ export async function fileAt(path: string, job: Job): Promise<FlowFile> {
   return { place, relative: entry.name, entry, changed: true };
 }
 
+/** New files count as made from those that came. If there are none, the script has only picked some. */
+async function handedOn(
+  paths: readonly string[],
+  folder: string,
+  sent: ReadonlySet<string>,
+  context: StepContext,
+): Promise<FlowFile[]> {
+  const came = new Map(context.files.map((file) => [describePlace(file.place), file]));
+  const origin = context.files.flatMap((file) =>
+    file.consumed ? (file.origin ?? placeKey(file.place)) : [],
+  );
+  const lineage = origin.length > 0 && { consumed: true, origin };
+  const files = await Promise.all(
+    paths.map(
+      async (path) => came.get(path) ?? { ...(await fileAt(resolve(folder, path), context.job)), ...lineage },
+    ),
+  );
+  const picked = new Set(paths);
+  if (paths.every((path) => came.has(path)))
+    await reportLeftOut(
+      context,
+      [...came].flatMap(([path, file]) => (picked.has(path) || sent.has(path) ? [] : file)),
+    );
+  return files;
+}
+
 /** Calls a user's function with the run's files, sites and log. */
 export async function callScript(
   { name, load, given, folder }: ScriptOptions,
@@ -48,7 +76,19 @@ export async function callScript(
   const { path: workFolder } = context.workFolder;
   await mkdir(workFolder, { recursive: true });
   // What an earlier attempt sent may be wanted again: only the script knows.
-  const own = { ...context, files: [], delivered: new Map(), changes: undefined, describe: () => undefined };
+  const sent = new Set<string>();
+  const report: StepContext['report'] = (result) => (
+    result.made && sent.add(describePlace(result.file.place)),
+    context.report(result)
+  );
+  const own = {
+    ...context,
+    report,
+    files: [],
+    delivered: new Map(),
+    changes: undefined,
+    describe: () => undefined,
+  };
   const clients = sites.all.flatMap((site) =>
     site.name === undefined || site.fault ? [] : [[site.name, new Client(site, own, folder)] as const],
   );
@@ -63,11 +103,10 @@ export async function callScript(
         signal,
         workFolder,
       });
-    const result = await unlessAborted(call(), signal);
+    const result = await unlessAborted(contained(call), signal);
+    await Promise.all(clients.map(([, client]) => client.close()));
     const isPaths = Array.isArray(result) && result.every((path) => typeof path === 'string');
-    return isPaths
-      ? await Promise.all(result.map((path) => fileAt(resolve(folder, path), context.job)))
-      : [...files];
+    return isPaths ? await handedOn(result, folder, sent, context) : [...files];
   } catch (error) {
     if (error instanceof TowlineError) throw error;
     warn(error instanceof Error ? (error.stack?.split('\n', 4).join(' ') ?? '') : String(error));
@@ -75,7 +114,7 @@ export async function callScript(
       cure: 'The log of the run says where.',
     });
   } finally {
-    await Promise.all(clients.map(([, client]) => client.close()));
+    await Promise.allSettled(clients.map(([, client]) => client.close()));
   }
 }
 

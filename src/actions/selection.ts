@@ -38,7 +38,7 @@ export interface Selection {
 }
 
 /** With the folder or file that was read. */
-type Finding = Selection & { readonly folder: Place };
+type Finding = Selection & { readonly folder: Place; readonly passedOver?: string[] };
 
 function emptyFoldersOf({ files, folders }: Tree): string[] {
   const empty = new Set(folders);
@@ -80,7 +80,9 @@ async function find(
     (avoid !== undefined && placeKey(found) === placeKey(avoid));
   const depth = glob === undefined || glob.includes('**') ? Infinity : glob.split('/').length;
   const only = glob === undefined ? undefined : globMatcher(glob, filter.ignoresCase);
+  const passedOver: string[] = [];
   const tree = await job.walk(folder, {
+    onLeftOut: (relative) => passedOver.push(relative),
     filter,
     links,
     depth,
@@ -98,6 +100,7 @@ async function find(
     emptyFolders: only || filter.isSelective ? [] : emptyFoldersOf(tree),
     gaps: tree.gaps,
     folder,
+    passedOver,
   };
 }
 
@@ -143,6 +146,8 @@ export async function select(
   const found: Finding[] = [];
   for (const [location, scope] of filledIn(options.from, context))
     found.push(await find(job, location, scope, options, dataFolder));
+  for (const { folder, files: taken, passedOver = [] } of found)
+    context.noteReading?.(folder, taken, passedOver);
   const admitted = found.flatMap((selection) => selection.files).filter((file) => context.admits(file));
   const all = options.onlyChanged ? await changedSince(admitted, context) : admitted;
   const unmet = new Map(files.filter(({ consumed }) => consumed).map((file) => [placeKey(file.place), file]));

@@ -26,6 +26,7 @@ export function transferAction({ needsTo, move, handsOnCopies, ...word }: Kind):
   return {
     ...word,
     findsFiles: ({ from }) => from !== undefined,
+    role: 'delivers',
     run: transferFiles,
     sendsSingly: ({ to }) => to !== undefined && !move,
     schema: (setting) => {

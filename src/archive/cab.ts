@@ -129,7 +129,7 @@ async function readFileRecord(input: ByteReader, charset: string): Promise<CabFi
     (time & 31) * 2,
   );
   return {
-    name: decodeName(name, charset),
+    name: decodeName(name, charset).replaceAll('\\', '/'),
     type: 'file',
     size: record.readUInt32LE(0),
     offset: record.readUInt32LE(4),

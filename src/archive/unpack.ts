@@ -12,7 +12,8 @@ import { readChunks, writeChunks, type Bytes } from './streams.js';
 export interface UnpackOptions extends Omit<ReadOptions, 'announce'> {
   readonly mostBytes: number;
   readonly mostMembers: number;
-  readonly keepsLinks: boolean;
+  /** `keep` is for those that stay inside. */
+  readonly links: 'ignore' | 'keep' | 'all';
   readonly warn: (message: string) => void;
 }
 
@@ -25,9 +26,8 @@ export interface Unpacked {
 const leaves = (name: string): TowlineError =>
   damaged(`the entry ${JSON.stringify(name)} would lead out of the folder`);
 
-/** Windows programs write backslashes where the formats want slashes. */
 function safePath(name: string): string {
-  const segments = name.split(/[/\\]/).filter((segment) => segment !== '' && segment !== '.');
+  const segments = name.split('/').filter((segment) => segment !== '' && segment !== '.');
   if (/^([/\\]|[a-z]:[/\\])/i.test(name) || segments.includes('..')) throw leaves(name);
   const fault =
     segments.length > DEEPEST_FOLDER
@@ -90,7 +90,7 @@ class Unpacking {
   }
 
   private async take(member: Member): Promise<void> {
-    const { keepsLinks, warn } = this.options;
+    const { links, warn } = this.options;
     const { name, type, pointsTo = '' } = member;
     const path = safePath(name);
     if (type === 'file' || type === 'copy') return this.write(path, member);
@@ -99,9 +99,13 @@ class Unpacking {
       await mkdir(this.at(path), { recursive: true });
       if (path !== '') this.folders.add(path);
     } else if (type === 'special') warn(`Left out the entry ${name}: it is a device or pipe.`);
-    else if (!keepsLinks) warn(`Left out the entry ${name}: it is a link, which \`links: keep\` would keep.`);
-    else if (staysInside(path, pointsTo)) this.links.set(path, pointsTo);
-    else throw leaves(`${name} -> ${pointsTo}`);
+    else if (links === 'ignore')
+      warn(`Left out the entry ${name}: it is a link, which \`links: keep\` would keep.`);
+    else if (links === 'all' || staysInside(path, pointsTo)) this.links.set(path, pointsTo);
+    else
+      throw new TowlineError('bad-archive', leaves(`${name} -> ${pointsTo}`).message, {
+        cure: 'Nothing was extracted. For a backup of your own, set `links: all`.',
+      });
   }
 
   private async write(path: string, member: Member): Promise<void> {

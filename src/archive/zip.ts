@@ -15,6 +15,7 @@ zip.configure({
 });
 
 const UNIX_TYPES = { file: 0o100000, directory: 0o040000, link: 0o120000 };
+const MADE_ON_UNIX = 3;
 const LONGEST_LINK = 4096;
 
 /** What `produce` writes, as it is asked for. The last chunk is followed by its error, if it has one. */
@@ -95,10 +96,12 @@ async function memberOf(entry: zip.Entry, { password, signal }: ReadOptions): Pr
       throw explain(error, entry);
     }
   }
-  const { filename: name, uncompressedSize: size, unixMode } = entry;
+  const { filename, uncompressedSize: size, unixMode } = entry;
+  // Some Windows programs write backslashes, which on Unix are a part of the name.
+  const name = entry.versionMadeBy >> 8 === MADE_ON_UNIX ? filename : filename.replaceAll('\\', '/');
   const common = { name, size, modified: entry.lastModDate.getTime(), mode: unixMode || undefined, read };
   if (!entry.symlink)
-    return { ...common, type: entry.directory || name.endsWith('\\') ? 'directory' : 'file' };
+    return { ...common, type: entry.directory || name.endsWith('/') ? 'directory' : 'file' };
   if (size > LONGEST_LINK) throw damaged(`the link ${name} is too long`);
   const chunks: Uint8Array[] = [];
   for await (const chunk of read()) chunks.push(chunk);

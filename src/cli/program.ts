@@ -13,6 +13,7 @@ import {
   type Handler,
 } from './command.js';
 import { askHidden } from './hidden-input.js';
+import { joinCluster } from './join-cluster.js';
 import { declareKeyCommands } from './key-commands.js';
 import { declarePodcastCommands } from './podcast-commands.js';
 import { declareSiteCommands } from './site-commands.js';
@@ -86,7 +87,29 @@ export function buildProgram(
     .option('--url <address>', 'where its users reach it, such as https://example.com/towline behind a proxy')
     .option('--allow-host <name>', 'another host name to answer to; may be repeated', collect)
     .option('--tls-cert <file>', 'serve HTTPS with this PEM certificate')
-    .option('--tls-key <file>', 'its key, unless that is in the same file');
+    .option('--tls-key <file>', 'its key, unless that is in the same file')
+    .option(
+      '--label <name>',
+      'in a cluster, a label of this machine, as in TOWLINE_LABELS; may be repeated',
+      collect,
+    );
+  add(
+    'worker',
+    'Run work for the cluster of TOWLINE_DATABASE_URL',
+    async () => (await import('./commands/worker.js')).worker,
+  )
+    .option(
+      '--label <name>',
+      'in a cluster, a label of this machine, as in TOWLINE_LABELS; may be repeated',
+      collect,
+    )
+    .option('--concurrency <number>', 'runs at once, and as many again for each label', '32')
+    .option('--drain <duration>', 'how long runs may take to finish when it is stopped', '30s');
+  add(
+    'migrate',
+    'Move the data folder into the empty database of TOWLINE_DATABASE_URL',
+    async () => (await import('./commands/worker.js')).migrate,
+  );
 
   add('token', "Print the API's token", async () => (await import('./commands/token.js')).token)
     .option('--read-only', 'the one that can change nothing')
@@ -204,6 +227,7 @@ export async function runProgram(argv: readonly string[]): Promise<number> {
       terminal.note(`Made the vault's key, ${path}. Keep a copy: the secrets cannot be read without it.`);
     try {
       const context = { flags, home, terminal, ...listenForSignals() } as CommandContext<never>;
+      await joinCluster(context, command.name());
       status = await (await load())(context, ...(command.processedArgs as never[]));
     } catch (thrown) {
       const error = classified(thrown);

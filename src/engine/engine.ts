@@ -16,6 +16,7 @@ import {
 } from './place.js';
 import { Access } from './pools/access.js';
 import { Broker, type Claim, type Routing } from './pools/broker.js';
+import type { ConnectionPermits } from './pools/pool.js';
 import { PROTOCOLS } from './protocols/registry.js';
 import type { Load, Quirks, Session } from './protocols/session.js';
 import type { Trust } from './protocols/trust.js';
@@ -71,6 +72,11 @@ export class Engine {
     this.broker.route({ proxy, direct });
     this.broker.limit = connections;
     this.overall.configure(bandwidth);
+  }
+
+  /** Must come before the first connection. */
+  shareConnections(permits: ConnectionPermits): void {
+    this.broker.permits = permits;
   }
 
   /** The limit on all transfers together at this moment, in bytes a second. */

@@ -121,7 +121,7 @@ export const ERROR_KINDS = {
   },
   'listing-incomplete': {
     meaning: 'A folder could not be listed in full.',
-    cure: "Check the folder's rights and names, raise the server's listing limit, or split the folder.",
+    cure: "Check the folder's rights and names, leave out an unusable name with `exclude`, raise the server's listing limit, or split the folder.",
   },
   'delete-guard': {
     meaning: 'A sync would delete too much, or one of its sides is empty. Nothing was changed.',
@@ -202,6 +202,10 @@ export const ERROR_KINDS = {
   interrupted: {
     meaning: 'The work was stopped, and can go on later.',
     cure: 'Start it again: large files resume where they stopped.',
+  },
+  database: {
+    meaning: "A cluster's database cannot be used.",
+    cure: 'Check TOWLINE_DATABASE_URL, and that PostgreSQL 13 or later is running there.',
   },
   'vault-locked': {
     meaning: 'The vault cannot be opened.',

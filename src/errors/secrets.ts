@@ -18,7 +18,11 @@ export class Secrets {
 
   add(secret: string | undefined): void {
     if (secret === undefined || secret.length < SHORTEST_MASKED || this.values.includes(secret)) return;
-    this.values = [...this.values, secret].sort((a, b) => b.length - a.length);
+    // As JSON would quote it, and line by line as a program's output is logged.
+    const lines = secret.split(/\r?\n/).filter((line) => line.length >= 2 * SHORTEST_MASKED);
+    this.values = [...new Set([...this.values, secret, JSON.stringify(secret).slice(1, -1), ...lines])].sort(
+      (a, b) => b.length - a.length,
+    );
   }
 
   get known(): readonly string[] {

@@ -3,6 +3,7 @@ import type { Connection, Log } from '../actions/client/types.js';
 import { origin, type Site } from '../engine/place.js';
 import { soundRules } from '../rules/load.js';
 import { parseLocation } from '../rules/location.js';
+import { mistake } from '../rules/mistake.js';
 import { readSettings, withJump } from '../rules/read-sites.js';
 import { SiteBook } from '../rules/site-book.js';
 import type { Value } from '../rules/source.js';
@@ -42,9 +43,11 @@ export async function connect(
   site: string | SiteKeys,
   { file, data, log }: ConnectOptions = {},
 ): Promise<Connection> {
+  if (!site) throw mistake('No site is named', "Give a URL, a site's name, or an object with `url`.");
   const home = new Home({ file, data });
   const folder = process.cwd();
   try {
+    await home.join();
     const isName = typeof site === 'string' && !isUrl(site) && !/^[./~]|^[a-z]:[/\\]/i.test(site);
     const ruleSet = isName || file !== undefined ? soundRules(await home.loadSites()) : undefined;
     const sites = ruleSet?.sites ?? new SiteBook(home.secrets);

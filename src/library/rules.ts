@@ -2,7 +2,7 @@ import { pino } from 'pino';
 import { soundRules } from '../rules/load.js';
 import { mistake } from '../rules/mistake.js';
 import type { RuleSet } from '../rules/rule.js';
-import { dryRunByHand, runByHand } from '../service/by-hand.js';
+import { dryRunByHand, runByHand, type HandResult } from '../service/by-hand.js';
 import { fileStamp } from '../service/file-changes.js';
 import { Home } from '../service/home.js';
 import { loggingObserver } from '../service/server-log.js';
@@ -46,7 +46,10 @@ const WARNING_LEVEL = 40;
 export async function openRules({ file, data, log }: RulesOptions = {}): Promise<Rules> {
   const home = new Home({ file, data });
   const stamp = await fileStamp(home.file);
-  const first = soundRules(await home.load(VOCABULARY));
+  const first = await home
+    .join({ role: 'server' })
+    .then(async () => soundRules(await home.load(VOCABULARY)))
+    .catch((error: unknown) => home.close().then(() => Promise.reject(error as Error)));
   home.engine.configure(first.limits);
   const write = (line: string): void => {
     const { level, msg } = JSON.parse(line) as { level: number; msg: string };
@@ -86,9 +89,10 @@ export async function openRules({ file, data, log }: RulesOptions = {}): Promise
         caller,
         observer: loggingObserver(logger, home.secrets),
       };
-      const { runs, error } = await (dryRun ? dryRunByHand(request) : runByHand(request)).finally(() =>
-        own.close(),
-      );
+      const { runs, error } = await own
+        .join()
+        .then((): Promise<HandResult<Run>> => (dryRun ? dryRunByHand(request) : runByHand(request)))
+        .finally(() => own.close());
       if (error) throw error;
       return runs;
     },

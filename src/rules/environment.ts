@@ -1,13 +1,17 @@
+import type { Secrets } from '../errors/secrets.js';
 import { closest } from '../text/suggest.js';
 import { mistake } from './mistake.js';
 
 export type Environment = Readonly<Record<string, string | undefined>>;
+
+const SECRET_VARIABLE = /(pass(word|wd|phrase)?|secret|token|(api|access)_?key)_?\d*$/i;
 
 /** Fills in ${NAME}, ${NAME:-default} and ${secret:NAME}. "$${" stands for "${". */
 export function expandEnvironment(
   text: string,
   environment: Environment,
   reveal?: (name: string) => string,
+  secrets?: Secrets,
 ): string {
   if (!text.includes('${')) return text;
   // A password from the environment may hold "/" or "@", which must not end the login of a URL.
@@ -33,6 +37,7 @@ export function expandEnvironment(
         `${hint}Set it before starting Towline, or write \${${name}:-default}.`,
       );
     }
+    if (SECRET_VARIABLE.test(name)) secrets?.add(value);
     return placed(value);
   });
 }

@@ -66,7 +66,7 @@ export function parseRules(
   bytes: Buffer,
   { vocabulary, environment, secrets, reveal, managed = [] }: LoadOptions,
 ): Loaded {
-  const expand = (text: string): string => expandEnvironment(text, environment, reveal);
+  const expand = (text: string): string => expandEnvironment(text, environment, reveal, secrets);
   const source = new Source(file, bytes, expand, secrets);
   const folder = dirname(resolve(file));
   const sites = new SiteBook(secrets);
@@ -94,6 +94,15 @@ export function parseRules(
     source,
     new Setting({ sites, folder }),
   );
+  const isCluster = Boolean(environment.TOWLINE_DATABASE_URL);
+  for (const { name, to } of isCluster ? podcasts.values() : [])
+    if (!to)
+      source.report(
+        ['podcasts', name],
+        'A cluster cannot host a podcast, as its members share no files',
+        'Give it `to` and `url`.',
+        { at: 'key' },
+      );
   if (vocabulary) {
     const mail =
       top.mail === undefined
@@ -110,6 +119,13 @@ export function parseRules(
     for (const [name, value] of namedEntries(source, top, 'rules')) {
       const rule = reader.read(name, value, ['rules', name]);
       if (rule) rules.set(name, rule);
+      if (isCluster && rule?.isLocal && isRecord(value) && value.runs_on === undefined)
+        source.report(
+          ['rules', name],
+          'This rule has local paths, but any worker of the cluster may run it',
+          'Add `runs_on: LABEL`, and start a worker with --label LABEL where they are. If all workers share them, write `runs_on: any`.',
+          { at: 'key', severity: 'warning' },
+        );
     }
     checkChains(reader.links, Object.keys(top.rules ?? {}), source);
   }

@@ -44,6 +44,7 @@ export class RuleReader {
 
   read(name: string, value: Value, path: Path): Rule | undefined {
     const given = isRecord(value) ? value : {};
+    this.setting.metLocalPath = false;
     const { triggers, supply } = this.readTriggers(name, given.when, [...path, 'when']);
     const misspelt = (key: string): boolean =>
       Object.keys(given).some((other) => other !== key && closest(other, [key]));
@@ -91,6 +92,8 @@ export class RuleReader {
       retry,
       timeout,
       priority,
+      runsOn: keys.runs_on === 'any' ? undefined : keys.runs_on,
+      isLocal: this.setting.metLocalPath,
       steps,
       onFailure,
       version,

@@ -16,6 +16,7 @@ import {
 import { mistake } from './mistake.js';
 import { OVERLAPS, RUN_RETRY } from './rule.js';
 import { bandwidthField, masksField, retryField } from './shared-fields.js';
+import { parseLabel } from './units.js';
 import type { Setting } from './vocabulary.js';
 
 /* eslint-disable @typescript-eslint/explicit-function-return-type -- the schemas are where these types come from */
@@ -98,6 +99,11 @@ export function ruleKeys(setting: Setting) {
     overlap: choice(OVERLAPS)
       .optional()
       .describe('What a run does while an earlier one is going. `skip` for a schedule, else `queue`.'),
+    runs_on: scalar('a label', parseLabel)
+      .optional()
+      .describe(
+        'In a cluster, only workers with this label run it. `any` says that its local paths are on all of them.',
+      ),
     priority: integer(-100, 100).default(0).describe('Rules with a higher one get connections first.'),
   };
 }

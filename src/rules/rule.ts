@@ -43,6 +43,10 @@ export interface Rule extends Gate {
   readonly retry?: RetryPolicy;
   readonly timeout?: number;
   readonly priority: number;
+  /** In a cluster, the label of the workers that may run it. */
+  readonly runsOn?: string;
+  /** Whether it names a path on this machine. */
+  readonly isLocal: boolean;
   readonly steps: readonly Step[];
   readonly onFailure: readonly Step[];
   /** A hash of `definition`. */

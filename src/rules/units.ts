@@ -113,3 +113,8 @@ export function parseTimeOfDay(text: string): number {
   if (total <= 1440) return total;
   throw mistake(`"${text}" is not a time of day`, 'Write it like 08:30 or 22:00.');
 }
+
+export function parseLabel(text: string): string {
+  if (/^[a-z\d][\w-]{0,49}$/i.test(text.trim())) return text.trim().toLowerCase();
+  throw mistake(`"${text}" is not a label`, 'Use up to 50 letters, digits, "-" and "_".');
+}

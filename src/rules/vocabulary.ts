@@ -19,6 +19,8 @@ type Role = 'source' | 'target' | 'fixed' | 'fixed-target';
 export class Setting {
   /** The variables of the step that is being read: before it has chosen its files, and for each of them. */
   variables = { before: ALWAYS_AVAILABLE, perFile: ALWAYS_AVAILABLE };
+  /** Set when a location on this machine is read. */
+  metLocalPath = false;
   readonly warnings: { message: string; suggestion: string }[] = [];
 
   constructor(
@@ -82,6 +84,7 @@ export class Setting {
 
   readLocation(text: string, role: Role): Location {
     const location = parseLocation(text, this.context);
+    this.metLocalPath ||= location.site.scheme === 'local';
     if (role.startsWith('fixed') && !location.template.isFixed)
       throw mistake('No template can be used here', 'Name one folder.');
     if (role.endsWith('target')) checkTarget(location);
@@ -131,6 +134,8 @@ export interface TriggerWord<Options = unknown> extends Word<Options> {
   readonly variables?: readonly string[];
   /** What it keeps a memory of, which two triggers of one rule cannot share. */
   subject?(options: Options): string;
+  /** Whether it looks at the disk of the machine that it is started on. */
+  isLocal?(options: Options): boolean;
   /** The rule after which it runs. */
   follows?(options: Options): string;
 }

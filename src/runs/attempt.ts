@@ -11,6 +11,7 @@ import { retryDelay } from '../time/retry.js';
 import { describeGate, hasGate, isAboutFiles, passing } from './gate.js';
 import { Holds, isDelivery, type Hold } from './holds.js';
 import { restoredFile, storedFile, type Position } from './position.js';
+import { noteReading, objectionTo } from './readings.js';
 import {
   isWorkFile,
   jobOf,
@@ -61,7 +62,7 @@ export class Attempt {
       // If the run itself was not told to stop, a person has canceled one of its transfers.
       if (error.code === 'canceled')
         return { status: 'canceled', note: error.message, forGood: !signal.aborted };
-      if (error.code === 'data-folder') throw error;
+      if (hasCode(error, 'data-folder', 'database')) throw error;
       return { status: 'failed', error: this.run.secrets.maskFailure(error) };
     }
   }
@@ -95,6 +96,9 @@ export class Attempt {
       });
       return { status: 'failed', error: { code, message, cure } };
     }
+    this.holds.refuseSourcesOf(
+      this.files.filter(({ fate, place }) => fate === 'passed' && isWorkFile(this.run.dataFolder, place)),
+    );
     await this.remember();
     await this.conclude('succeeded', signal);
     return this.holds.areAllDeferred
@@ -125,7 +129,7 @@ export class Attempt {
   private async remember(): Promise<void> {
     const { rule, event, dryRun, state } = this.run;
     const { learnt = {}, delivery = 'made', tolerated } = this.position;
-    if (dryRun || tolerated || event.resend || delivery !== 'made') return;
+    if (dryRun || tolerated || event.resend || delivery === 'pending' || delivery === 'short') return;
     for (const [step, value] of Object.entries(learnt))
       await state.set(rule.name, memoryKey(step), `${rule.version} ${value}`);
   }
@@ -152,7 +156,7 @@ export class Attempt {
         this.files = await this.performStep(step, signal);
       } catch (thrown) {
         const error = classified(thrown);
-        if (hasCode(error, 'interrupted', 'canceled', 'data-folder')) throw error;
+        if (hasCode(error, 'interrupted', 'canceled', 'data-folder', 'database')) throw error;
         if (this.run.dryRun && error.code === 'not-found' && this.position.next > 0) {
           log.add(
             'warn',
@@ -182,7 +186,10 @@ export class Attempt {
         if (list === 'do') log.add('warn', `Going on after ${step.name ?? step.id} failed: ${error.message}`);
         this.holds.refuseAll();
         this.position.tolerated = true;
-        this.files = this.files.map((file) => ({ ...file, unsent: true }));
+        this.files =
+          this.actionOf(step).role === 'seals'
+            ? []
+            : this.files.map((file) => ({ ...file, fate: 'refused' }));
       }
       Object.assign(this.position, { next: this.position.next + 1, failures: 0 });
       await this.save(this.position.next < steps.length || this.run.isFollowed);
@@ -213,10 +220,14 @@ export class Attempt {
     const gate = aboutFound ? { ...step, condition: undefined } : step;
     const files = hasGate(gate) ? await this.admitted(gate, signal) : this.files;
     const scope = this.scope(files ?? []);
-    const action = this.run.actions.find(({ name }) => name === step.action) as Action;
+    const action = this.actionOf(step);
+    const delivers = action.role === 'delivers' || action.role === 'seals';
     const [finds, standsBy] = [action.findsFiles(step.options), action.standsBy?.(step.options) === true];
     if (!finds && !standsBy) this.holds.mark(this.files, 'passed');
-    const unsent = new Set<string>();
+    if (!finds && delivers && this.position.delivery === 'used') this.position.delivery = 'pending';
+    const fates = new Map<string, FlowFile['fate']>(
+      delivers && !finds ? this.files.map(({ place, fate }) => [placeKey(place), fate ?? 'passed']) : [],
+    );
     const wanted = this.position.list === 'do' ? this.run.event.resend?.source : undefined;
     let reported = 0;
     let learnt: string | undefined;
@@ -227,10 +238,14 @@ export class Attempt {
       admits: (file) =>
         (wanted === undefined || describePlace(file.place) === wanted) &&
         (!aboutFound || condition.holds(withFile(scope, file))),
-      afterFailure: this.position.failure ? 'fatal' : this.position.tolerated ? 'tolerated' : undefined,
+
+      ...this.safeguards(step, delivers),
       learn: (value) => (learnt = value),
       onFile: (report) => {
-        if (report.outcome === 'kept') unsent.add(placeKey(report.file.place));
+        const key = placeKey(report.file.place);
+        if (report.outcome === 'kept') fates.set(key, 'refused');
+        else if (delivers && fates.get(key) !== 'refused' && isDelivery(report, false))
+          fates.set(key, 'sent');
         this.noteFile(report);
         reported++;
       },
@@ -241,15 +256,45 @@ export class Attempt {
       throw new TowlineError('not-found', `The step no longer finds ${wanted}`, {
         cure: 'Put the file back, and send it again.',
       });
-    if (!files) return this.files;
+    const withFate = (file: FlowFile): FlowFile => {
+      const fate = fates.get(placeKey(file.place)) ?? file.fate;
+      return fate === file.fate ? file : { ...file, fate };
+    };
+    if (!files) return this.files.map(withFate);
     // A file that the step never came across was only its signal, and has done its job.
     if (finds || standsBy) this.holds.mark(files, 'signal');
     const taken = new Set(files);
     const next =
       finds && !standsBy ? handedOn : [...handedOn, ...this.files.filter((file) => !taken.has(file))];
-    return unsent.size === 0
-      ? next
-      : next.map((file) => (unsent.has(placeKey(file.place)) ? { ...file, unsent: true } : file));
+    return fates.size === 0 ? next : next.map(withFate);
+  }
+
+  private actionOf(step: Step): Action {
+    return this.run.actions.find(({ name }) => name === step.action) as Action;
+  }
+
+  /** What keeps a step from deleting on the strength of work that was not done. */
+  private safeguards(
+    step: Step,
+    delivers: boolean,
+  ): Pick<StepPlan, 'afterFailure' | 'fellShort' | 'noteReading' | 'objectionTo'> {
+    const { position } = this;
+    const { steps, onFailure } = this.run.rule;
+    const afterFailure = position.failure ? 'fatal' : position.tolerated ? 'tolerated' : undefined;
+    const fellShort =
+      afterFailure !== undefined || position.delivery === 'short' || position.delivery === 'pending';
+    const isNeeded = [...steps.slice(steps.indexOf(step) + 1), ...onFailure].some(
+      (later) => this.actionOf(later).role === 'deletes' && this.actionOf(later).findsFiles(later.options),
+    );
+    return {
+      afterFailure,
+      fellShort,
+      noteReading:
+        delivers && isNeeded
+          ? (...reading) => noteReading((position.readings ??= { folders: [], found: {} }), ...reading)
+          : undefined,
+      objectionTo: (file) => position.readings && objectionTo(position.readings, file, fellShort),
+    };
   }
 
   private noteFile(report: FileReport): void {
@@ -262,12 +307,20 @@ export class Attempt {
     if (outcome === 'kept' || outcome === 'deferred' || position.delivery === 'short')
       position.delivery = 'short';
     else if (isDelivery(report, toWorkFolder)) position.delivery = 'made';
+    else if (outcome === 'processed' && position.delivery !== 'made') position.delivery = 'used';
     else if (toWorkFolder) position.delivery = 'pending';
   }
 
   private async fail(step: string, error: TowlineError): Promise<undefined> {
     const failure = { ...this.run.secrets.maskFailure(error), step };
-    this.position = { list: 'on_failure', next: 0, failures: 0, holds: [], failure };
+    this.position = {
+      list: 'on_failure',
+      next: 0,
+      failures: 0,
+      holds: [],
+      failure,
+      readings: this.position.readings,
+    };
     this.files = this.holds.files.length > 0 ? this.holds.files : this.failedFiles;
     await this.save(this.run.rule.onFailure.length > 0);
     return undefined;

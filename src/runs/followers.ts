@@ -3,7 +3,7 @@ import { describePlace, pathWithin, placeKey } from '../engine/place.js';
 import type { SiteBook } from '../rules/site-book.js';
 import type { FlowFile } from '../rules/variables.js';
 import type { RunEvent, StoredFile } from '../store/records.js';
-import type { ClaimedRun } from '../store/run-queue.js';
+import type { ClaimedRun } from '../store/run-claim.js';
 import type { Store } from '../store/store.js';
 import { DAY } from '../time/zone.js';
 import type { Outcome } from './attempt.js';

@@ -11,7 +11,7 @@ import type { FlowFile } from '../rules/variables.js';
 export type Hold = 'untouched' | 'passed' | 'signal' | 'refused' | 'deferred' | 'moved';
 
 const OPEN: readonly (Hold | undefined)[] = ['untouched', 'passed', 'signal'];
-const DELIVERIES: readonly FileReport['outcome'][] = ['copied', 'moved', 'unchanged', 'processed', 'made'];
+const DELIVERIES: readonly FileReport['outcome'][] = ['copied', 'moved', 'unchanged', 'made'];
 
 /** Whether a file has been put to use outside the run. */
 export const isDelivery = ({ outcome }: FileReport, toWorkFolder: boolean): boolean =>
@@ -48,8 +48,9 @@ export class Holds {
   }
 
   mark(files: readonly FlowFile[], hold: 'passed' | 'signal'): void {
-    for (const { place } of files) {
-      const relative = this.brought.get(placeKey(place))?.relative ?? '';
+    for (const { relative } of files.flatMap((file) =>
+      hold === 'passed' ? this.rootsOf(file) : (this.brought.get(placeKey(file.place)) ?? []),
+    )) {
       const now = this.holds.get(relative);
       if (now === 'untouched' || now === 'signal') this.holds.set(relative, hold);
     }
@@ -58,23 +59,36 @@ export class Holds {
   note(report: FileReport, toWorkFolder: boolean): void {
     const { file, outcome } = report;
     const own = this.brought.get(placeKey(file.place));
-    const roots = own ? [own] : [file.origin ?? []].flat().flatMap((key) => this.brought.get(key) ?? []);
+    const roots = this.rootsOf(file);
     if (outcome === 'kept' || outcome === 'deferred') {
       for (const root of roots)
         this.holds.set(root.relative, own && outcome === 'deferred' ? 'deferred' : 'refused');
       // There is no telling which of the trigger's files this one was made from.
       if (roots.length === 0) this.refuseAll();
     } else if (own && (outcome === 'moved' || outcome === 'deleted')) this.holds.set(own.relative, 'moved');
-    else if (isDelivery(report, toWorkFolder)) {
+    // A program may have taken the file in, or only looked at it. If a step that carries files follows, that decides.
+    else if (outcome === 'processed') {
+      for (const { relative } of roots)
+        if (OPEN.includes(this.holds.get(relative))) this.holds.set(relative, 'signal');
+    } else if (isDelivery(report, toWorkFolder)) {
       for (const { relative } of roots)
         if (OPEN.includes(this.holds.get(relative))) this.holds.delete(relative);
     } else if (own && outcome !== 'changed') this.mark([own], 'passed');
   }
 
+  /** The trigger's file of which a part was left out is the only copy of that part. */
+  refuseSourcesOf(files: readonly FlowFile[]): void {
+    for (const { relative } of files.flatMap((file) => this.rootsOf(file)))
+      if (!['deferred', 'moved'].includes(this.holds.get(relative) ?? ''))
+        this.holds.set(relative, 'refused');
+  }
+
+  private rootsOf({ place, origin = [] }: FlowFile): FlowFile[] {
+    const own = this.brought.get(placeKey(place));
+    return own ? [own] : [origin].flat().flatMap((key) => this.brought.get(key) ?? []);
+  }
+
   refuseAll(): void {
-    for (const { relative } of this.brought.values()) {
-      const now = this.holds.get(relative);
-      if (now !== 'deferred' && now !== 'moved') this.holds.set(relative, 'refused');
-    }
+    this.refuseSourcesOf(this.files);
   }
 }

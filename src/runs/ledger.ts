@@ -1,6 +1,10 @@
+import { TowlineError } from '../errors/error.js';
 import type { FileRecord, StepRecord, StoredFile } from '../store/records.js';
+import type { Attempted } from '../store/run-claim.js';
 import type { Store } from '../store/store.js';
 import type { Position } from './position.js';
+
+export const TAKEN_OVER = new TowlineError('interrupted', 'Another worker has taken the run over');
 
 /** Where a run notes what it does. */
 export interface Ledger {
@@ -10,12 +14,21 @@ export interface Ledger {
   delivered(step: string): Promise<Map<string, StoredFile>>;
 }
 
-export function storedLedger({ history, queue }: Store, run: string): Ledger {
+export function storedLedger({ history, queue }: Store, attempt: Attempted): Ledger {
+  const run = attempt.id;
   return {
     saveStep: (step) => history.saveStep(run, step),
     saveFile: (file, made) => history.saveFile(run, file, made),
-    savePosition: (position, checkpoint) =>
-      queue.savePosition(run, JSON.stringify(position), checkpoint && JSON.stringify(checkpoint)),
+    async savePosition(position, checkpoint) {
+      if (
+        !(await queue.savePosition(
+          attempt,
+          JSON.stringify(position),
+          checkpoint && JSON.stringify(checkpoint),
+        ))
+      )
+        throw TAKEN_OVER;
+    },
     delivered: (step) => history.delivered(run, step),
   };
 }

@@ -19,5 +19,14 @@ export function submissionOf(rule: Rule, { file, overlap: usual = 'queue', ...of
       : overlap === 'skip' && offer.taking
         ? 'decline'
         : overlap;
-  return { ...offer, rule: rule.name, version: rule.version, definition: rule.definition, lane, whenBusy };
+  return {
+    ...offer,
+    rule: rule.name,
+    version: rule.version,
+    definition: rule.definition,
+    label: rule.runsOn,
+    staysHere: rule.confine && rule.isLocal,
+    lane,
+    whenBusy,
+  };
 }

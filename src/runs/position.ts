@@ -6,6 +6,7 @@ import type { FileRecord, StoredFile } from '../store/records.js';
 import type { FileReport } from '../actions/action.js';
 import type { Secrets } from '../errors/secrets.js';
 import type { Hold } from './holds.js';
+import type { Readings } from './readings.js';
 
 /** How far a run has come. It is stored between steps, so that the run can go on after a crash. */
 export interface Position {
@@ -20,8 +21,9 @@ export interface Position {
   holds: [string, Hold][];
   /** A step has failed, and the run went on. */
   tolerated?: boolean;
-  /** Whether all that steps took on has left the work folder. Undefined until one takes anything on. */
-  delivery?: 'pending' | 'made' | 'short';
+  /** Whether all that steps took on has left the work folder. Undefined until one takes anything on. `used`: a program got it. */
+  delivery?: 'pending' | 'used' | 'made' | 'short';
+  readings?: Readings;
   /** What steps want to remember if the run delivers everything, by step. */
   learnt?: Record<string, string>;
   failure?: Failure & { readonly step: string };

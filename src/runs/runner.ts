@@ -2,14 +2,15 @@ import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { TowlineError } from '../errors/error.js';
+import { mistake } from '../rules/mistake.js';
 import type { Rule } from '../rules/rule.js';
+import type { ClaimedRun } from '../store/run-claim.js';
 import type { Submission, Submitted } from '../store/run-intake.js';
-import type { ClaimedRun } from '../store/run-queue.js';
 import type { Store } from '../store/store.js';
 import { sharedController } from '../time/abort.js';
 import type { Outcome } from './attempt.js';
 import { eventAfter } from './followers.js';
-import { storedLedger } from './ledger.js';
+import { storedLedger, TAKEN_OVER } from './ledger.js';
 import { submissionOf, type Offer } from './offer.js';
 import type { Position } from './position.js';
 import { workFolderOf } from './step.js';
@@ -19,8 +20,11 @@ const RUNS_AT_ONCE = { rule: 256, all: 2048 };
 /** How often to look for what other processes did: died, finished a run in our way, or asked to cancel one. */
 const LOOK_MS = 1000;
 
+/** While a new rule file spreads through a cluster, some workers do not have it yet. */
+const TRIES_FOR_UNKNOWN_RULE = 30;
+
 interface Active {
-  readonly rule: string;
+  readonly attempt: number;
   readonly controller: AbortController;
   readonly done: Promise<void>;
 }
@@ -36,6 +40,8 @@ export class Runner {
   private state: 'new' | 'running' | 'stopping' = 'new';
   private adopts: { rule?: string } = {};
   private onIdle: (() => void) | undefined;
+  /** In a cluster, tells the queue that runs may be due. They then come back through `take`. */
+  handOver: (() => void) | undefined;
 
   constructor(
     private readonly store: Store,
@@ -63,6 +69,21 @@ export class Runner {
     if (submitted?.behind !== undefined) this.lookAt(0);
     else if (submitted) this.pump(name);
     return submitted;
+  }
+
+  /** Carries out a run that the cluster's queue has given us. */
+  async take(run: ClaimedRun): Promise<void> {
+    const earlier = this.active.get(run.id);
+    earlier?.controller.abort(TAKEN_OVER);
+    await earlier?.done;
+    if (this.state !== 'running') return this.store.queue.postpone(run);
+    this.begin(run);
+    await this.active.get(run.id)?.done;
+  }
+
+  /** For a process that has been frozen, and whose runs may be another's by now. */
+  interruptAll(): void {
+    for (const { controller } of this.active.values()) controller.abort(TAKEN_OVER);
   }
 
   /** Resolves when this process has no unfinished run. */
@@ -113,9 +134,15 @@ export class Runner {
   private async look(): Promise<void> {
     const { queue } = this.store;
     await queue.adopt(this.adopts.rule);
-    for (const { id, reason } of await queue.cancelRequests()) {
-      this.active.get(id)?.controller.abort(new TowlineError('canceled', reason ?? ''));
+    const active = [...this.active];
+    const stored = new Map((active.length > 0 ? await queue.running() : []).map((run) => [run.id, run]));
+    for (const [id, { attempt, controller }] of active) {
+      const run = stored.get(id);
+      if (run?.attempt === attempt && run.reason !== null)
+        controller.abort(new TowlineError('canceled', run.reason));
+      else if (run?.attempt !== attempt && this.handOver) controller.abort(TAKEN_OVER);
     }
+    if (this.handOver) return this.handOver();
     const outlook = await queue.outlook();
     for (const { rule, due } of outlook) {
       if (due !== null && due <= Date.now()) this.pump(rule);
@@ -125,6 +152,7 @@ export class Runner {
   }
 
   private pump(rule: string): void {
+    if (this.handOver) return this.handOver();
     if (this.state !== 'running') return;
     this.wanted.add(rule);
     this.pumping ??= this.claimWanted()
@@ -164,7 +192,7 @@ export class Runner {
         this.pump(run.rule);
         if (this.active.size === 0) this.lookAt(0);
       });
-    this.active.set(run.id, { rule: run.rule, controller, done });
+    this.active.set(run.id, { attempt: run.attempt, controller, done });
   }
 
   private async carryOut(run: ClaimedRun, signal: AbortSignal): Promise<void> {
@@ -177,7 +205,7 @@ export class Runner {
     } else {
       const followers = await this.followersOf(run, outcome);
       // Without its files the run must not be started again, so a crash between these leaves a folder, which a sweep finds.
-      await queue.finish(run.id, outcome.status, outcome, followers);
+      if (!(await queue.finish(run, outcome.status, outcome, followers))) return;
       for (const id of [run.id, ...(run.event.borrows ?? [])]) {
         const folder = workFolderOf(this.workshop.dataFolder, id);
         if (existsSync(folder) && !(await queue.needsWorkFolder(id)))
@@ -204,6 +232,13 @@ export class Runner {
   private async attempt({ id, attempt, event, ...run }: ClaimedRun, signal: AbortSignal): Promise<Outcome> {
     const { store } = this;
     const rule = this.workshop.ruleOf(run.rule, event);
+    if (!rule && this.handOver && attempt <= TRIES_FOR_UNKNOWN_RULE) {
+      const error = mistake(
+        `This worker has no rule "${run.rule}"`,
+        'Give all members of the cluster the same rule file.',
+      );
+      return { status: 'waiting', error: error.toJSON(), due: Date.now() + 10_000 };
+    }
     if (!rule)
       return { status: 'canceled', note: `its ${event.ownRule ? 'site' : 'rule'} is no longer there` };
     if (!rule.enabled && !event.attended && !event.asked)
@@ -215,7 +250,7 @@ export class Runner {
     if (changed) await store.queue.changeVersion(id, rule);
     const position = changed || run.position === null ? undefined : (JSON.parse(run.position) as Position);
     const books = {
-      ledger: storedLedger(store, id),
+      ledger: storedLedger(store, { id, attempt }),
       position,
       saveLog: store.history.saveLog.bind(store.history, id),
     };

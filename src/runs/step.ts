@@ -53,7 +53,10 @@ export interface RunContext {
   ) => Promise<void>;
 }
 
-export interface StepPlan extends Pick<StepContext, 'scope' | 'admits' | 'afterFailure'> {
+export interface StepPlan extends Pick<
+  StepContext,
+  'scope' | 'admits' | 'afterFailure' | 'fellShort' | 'noteReading' | 'objectionTo'
+> {
   readonly step: Step;
   /** Undefined if the step's condition does not hold. */
   readonly files: readonly FlowFile[] | undefined;
@@ -141,7 +144,8 @@ export async function performStep(
     const delivered = new Map([...earlier].map(([source, made]) => [source, restoredFile(made, run.sites)]));
     for (const file of files) {
       const target = delivered.get(describePlace(file.place))?.place;
-      if (target) plan.onFile({ file, target, outcome: 'unchanged', bytes: 0, duration: 0 });
+      if (target && placeKey(target) !== placeKey(file.place))
+        plan.onFile({ file, target, outcome: 'unchanged', bytes: 0, duration: 0 });
     }
     const handedOn = await withTimeLimit(outer, step.timeout, `The step ${step.name ?? step.id}`, (signal) =>
       action.run(step.options, {
@@ -162,6 +166,9 @@ export async function performStep(
           return inside(localPlace(workFolderOf(dataFolder, run.id)), step.id);
         },
         afterFailure: plan.afterFailure,
+        fellShort: plan.fellShort,
+        noteReading: plan.noteReading,
+        objectionTo: plan.objectionTo,
         memory: { recall: () => recall(run, step), keep: plan.learn, shared: run.state },
         wrote: run.onMade,
         describe: (inputs) => {
@@ -175,7 +182,7 @@ export async function performStep(
           plan.onFile(report);
           const made = dryRun ? undefined : report.made;
           await Promise.all([
-            made && run.onMade(made.place, report.file),
+            made && report.outcome !== 'processed' && run.onMade(made.place, report.file),
             ledger.saveFile(fileRecord(step.id, report, secrets), made && storedFile(made)),
           ]);
         },

@@ -15,6 +15,7 @@ const STATUSES: Partial<Record<ErrorCode, number>> = {
   internal: 500,
   'data-folder': 500,
   interrupted: 503,
+  database: 503,
 };
 
 function fromFastify(error: FastifyError): TowlineError {

@@ -1,5 +1,5 @@
 import type { Caller } from '../engine/place.js';
-import { classified, type TowlineError } from '../errors/error.js';
+import { classified, TowlineError } from '../errors/error.js';
 import type { Rule, RuleSet } from '../rules/rule.js';
 import type { Offer } from '../runs/offer.js';
 import { Runner } from '../runs/runner.js';
@@ -30,6 +30,16 @@ export interface HandResult<Run> {
   readonly runs: Run[];
   /** Why the trigger could not offer all that may be waiting. */
   readonly error?: TowlineError;
+}
+
+/** Its local paths would mean other folders on this machine. */
+export function demandLabel({ cluster }: Home, { name, runsOn }: Rule): void {
+  if (runsOn !== undefined && cluster?.owners.labels.includes(runsOn) === false)
+    throw new TowlineError(
+      'conflict',
+      `The rule ${name} runs on "${runsOn}", and this process does not have that label`,
+      { cure: `Do this where its paths are, with TOWLINE_LABELS=${runsOn}.` },
+    );
 }
 
 /** Offers what the rule's triggers have waiting, or else one plain run. */
@@ -83,6 +93,7 @@ export async function offerAll(
 export async function runByHand(request: HandRun): Promise<HandResult<RunSummary>> {
   const { home, ruleSet, rule, observer, caller } = request;
   const store = await home.store();
+  demandLabel(home, rule);
   /** With the runs of the rules that follow this one. */
   const ended = new Set<string>();
   const runner = new Runner(
@@ -158,6 +169,7 @@ export function readOnly(store: Store | undefined): TriggerMemory {
 
 export async function dryRunByHand(request: HandRun): Promise<HandResult<RunDetail>> {
   const { home, ruleSet, rule, observer, caller } = request;
+  demandLabel(home, rule);
   const memory = readOnly(await home.existingStore());
   const offers: Offer[] = [];
   const error = await offerAll(request, memory, true, (offer) => Promise.resolve(offers.push(offer) > 0));

@@ -3,6 +3,7 @@ import { dirname, resolve } from 'node:path';
 import { Engine, type Identity } from '../engine/engine.js';
 import { localPath, origin, type Site } from '../engine/place.js';
 import type { BaseStore } from '../engine/sync/base.js';
+import { TowlineError } from '../errors/error.js';
 import { Secrets } from '../errors/secrets.js';
 import type { Loaded, LoadOptions } from '../rules/load.js';
 import { databasePath } from '../store/folder.js';
@@ -12,6 +13,8 @@ import type { Store } from '../store/store.js';
 import { TrustedIdentities } from '../store/trusted.js';
 import { Vault } from '../store/vault.js';
 import { shellWord } from '../text/format.js';
+import { percentDecode } from '../text/percent.js';
+import type { Cluster, Membership } from './cluster/cluster.js';
 import { LateJournal } from './late-journal.js';
 
 export const DEFAULT_RULE_FILE = 'rules.yaml';
@@ -24,7 +27,12 @@ export interface HomeOptions {
 /** A rule file, its data folder, and the engine that works for them. Nothing is opened or made until it is needed. */
 export class Home {
   readonly file: string;
+  /** A cluster's member works in a folder of its own below, so that embedded data stays as it is. */
   readonly dataFolder: string;
+  readonly embeddedFolder: string;
+  /** Once `join` has found one. */
+  cluster: Cluster | undefined;
+  private readonly databaseUrl = process.env.TOWLINE_DATABASE_URL?.trim() || undefined;
   readonly secrets = new Secrets();
   readonly trusted: TrustedIdentities;
   readonly engine: Engine;
@@ -36,7 +44,8 @@ export class Home {
 
   constructor(private readonly options: HomeOptions) {
     this.file = options.file ?? DEFAULT_RULE_FILE;
-    this.dataFolder = localPath(options.data ?? resolve(dirname(this.file), '.towline'));
+    this.embeddedFolder = localPath(options.data ?? resolve(dirname(this.file), '.towline'));
+    this.dataFolder = this.databaseUrl === undefined ? this.embeddedFolder : `${this.embeddedFolder}/cluster`;
     this.trusted = new TrustedIdentities(this.dataFolder);
     this.vault = new Vault(this.dataFolder, process.env);
     this.siteList = siteListIn(this.dataFolder);
@@ -98,13 +107,38 @@ export class Home {
     );
   }
 
+  /** Joins the cluster of TOWLINE_DATABASE_URL, if that is set. It must come before anything is read from the data folder. */
+  async join({ labels = [], ...membership }: Partial<Membership> = {}): Promise<void> {
+    const url = this.databaseUrl;
+    if (url === undefined) return;
+    const parsed = URL.parse(url);
+    if (!parsed || !/^postgres(ql)?:$/.test(parsed.protocol))
+      throw new TowlineError('usage', 'TOWLINE_DATABASE_URL is not the URL of a PostgreSQL database', {
+        cure: 'Write it like postgres://user:password@host/name.',
+      });
+    this.secrets.add(percentDecode(parsed.password));
+    const { parseLabel } = await import('../rules/units.js');
+    const all = [...labels, process.env.TOWLINE_LABELS ?? '']
+      .flatMap((list) => list.split(/[,\s]+/))
+      .filter(Boolean)
+      .map(parseLabel);
+    this.cluster = await (
+      await import('./cluster/cluster.js')
+    ).Cluster.join(url, this.dataFolder, { role: 'command', ...membership, labels: [...new Set(all)] });
+    this.engine.shareConnections(this.cluster.permits);
+  }
+
   store(): Promise<Store> {
-    return (this.opened ??= import('../store/store.js').then(({ Store }) => new Store(this.dataFolder)));
+    return (this.opened ??= import('../store/store.js').then(
+      ({ Store }) => new Store(this.dataFolder, this.cluster),
+    ));
   }
 
   /** The store, without making one. */
   async existingStore(): Promise<Store | undefined> {
-    return this.opened || existsSync(databasePath(this.dataFolder)) ? this.store() : undefined;
+    return this.opened || this.cluster || existsSync(databasePath(this.dataFolder))
+      ? this.store()
+      : undefined;
   }
 
   async close(): Promise<void> {
@@ -112,6 +146,7 @@ export class Home {
     await this.journal.flush();
     await this.quirks.saved();
     await (await this.opened?.catch(() => undefined))?.close();
+    await this.cluster?.leave();
   }
 
   private trustCommand(site: Site, { fingerprint }: Identity): string {

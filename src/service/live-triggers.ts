@@ -89,6 +89,10 @@ export class LiveTriggers {
     );
 
     for (const [index, { trigger, options }] of triggersOf(rule).entries()) {
+      if (!this.startsHere(rule, trigger.isLocal?.(options) === true)) {
+        live.running.push({ stopped: Promise.resolve() });
+        continue;
+      }
       const words = `The rule ${trigger.describe(options)}.`;
       const report = (health: Health): void => {
         const before = live.health[index];
@@ -118,6 +122,14 @@ export class LiveTriggers {
         }) ?? { stopped: Promise.resolve() },
       );
     }
+  }
+
+  /** In a cluster, a labelled rule's folders are watched where they are, and all else by the servers. */
+  private startsHere({ runsOn }: Rule, isLocal: boolean): boolean {
+    const member = this.home.cluster?.owners;
+    return (
+      !member || (isLocal && runsOn !== undefined ? member.labels.includes(runsOn) : member.role === 'server')
+    );
   }
 
   /** Each reading of a folder meets the same links and pipes, which need telling once. */

@@ -10,10 +10,10 @@ import type { RunFacts } from '../store/run-history.js';
 import { suggest } from '../text/suggest.js';
 import { inParallel } from '../time/turns.js';
 import { ruleOf } from './browser/own-rule.js';
-import { dryRunByHand, offerAll, type HandResult } from './by-hand.js';
+import { demandLabel, dryRunByHand, offerAll, type HandResult } from './by-hand.js';
 import type { Service } from './service.js';
 import { VOCABULARY } from './vocabulary.js';
-import { eventSite } from './workshop.js';
+import { eventSite, looksAtDisk } from './workshop.js';
 
 export const UNHEARD: RunObserver = {
   entry: () => undefined,
@@ -53,6 +53,7 @@ export class RunDesk {
   async runNow(name: string, force: boolean): Promise<[string, ...string[]]> {
     const { home, ruleSet, store } = this.service;
     const rule = this.rule(name);
+    if (looksAtDisk(rule)) demandLabel(home, rule);
     const [ids, told] = [[] as string[], [] as string[]];
     const caller = {
       ...this.service.caller({ rule: name }),

@@ -22,7 +22,7 @@ export function loggingObserver(log: Logger, secrets: Secrets): RunObserver {
         const { code, message, cure } = outcome.error;
         log.error({ ...about, code, cure }, `Failed (${event.cause}): ${message}`);
       } else if (outcome.status === 'interrupted')
-        log.info(about, `Interrupted (${event.cause}); it goes on at the next start.`);
+        log.info(about, `Interrupted (${event.cause}); it goes on at the next start, or on another worker.`);
       else if (outcome.status === 'succeeded') log.info(about, `Succeeded (${event.cause}).`);
       else if (outcome.status !== 'waiting')
         log.info(

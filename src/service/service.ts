@@ -14,6 +14,9 @@ import { count, formatDuration } from '../text/format.js';
 import { sharedController, sleep } from '../time/abort.js';
 import { Turns } from '../time/turns.js';
 import { AlertKeeper } from './alert-keeper.js';
+import type { Cluster } from './cluster/cluster.js';
+import type { Dispatcher } from './cluster/dispatcher.js';
+import { transferReport } from './cluster/standing.js';
 import { Expectations } from './expectations.js';
 import { FeedKeeper } from './feed-keeper.js';
 import { fileStamp, followFile } from './file-changes.js';
@@ -43,6 +46,7 @@ export class Service {
   private readonly observer: RunObserver;
   private readonly stopping = sharedController();
   private readonly changes = new Turns();
+  private dispatcher: Dispatcher | undefined;
   private chores: Promise<unknown> = Promise.resolve();
   /** What is wrong with the rule file as it was last saved. */
   complaints: readonly string[] = [];
@@ -71,7 +75,8 @@ export class Service {
   /** Claims the data folder, and starts nothing yet. */
   static async open(home: Home, ruleSet: RuleSet, log: Logger): Promise<Service> {
     makePrivateFolder(home.dataFolder);
-    const unlock = await waitForLock(join(home.dataFolder, 'server.lock'), 500);
+    const isWorker = home.cluster?.owners.role === 'worker';
+    const unlock = isWorker ? () => undefined : await waitForLock(join(home.dataFolder, 'server.lock'), 500);
     if (!unlock) {
       throw new TowlineError(
         'data-folder',
@@ -87,7 +92,13 @@ export class Service {
   get health(): ServiceHealth {
     const troubled = this.triggers.troubled;
     const isBroken = this.complaints.length > 0;
-    const status = isBroken || troubled > 0 || this.feeds.faults.size > 0 ? 'degraded' : 'ok';
+    const status =
+      isBroken ||
+      this.home.cluster?.database.outage !== undefined ||
+      troubled > 0 ||
+      this.feeds.faults.size > 0
+        ? 'degraded'
+        : 'ok';
     return {
       status,
       rule_file: isBroken ? 'broken' : 'ok',
@@ -96,17 +107,22 @@ export class Service {
     };
   }
 
-  /** `stamp` is that of the rule file before it was read. */
-  async start(stamp: string): Promise<void> {
+  /** `stamp` is that of the rule file before it was read. `concurrency` is for a cluster's worker. */
+  async start(stamp: string, concurrency = 16): Promise<void> {
     const { home, store } = this;
     const { signal } = this.stopping;
     const unfinished = await store.queue.adopt();
     if (unfinished.length > 0) this.log.info(`Going on with ${count(unfinished.length, 'unfinished run')}.`);
     await this.changes.run(() => this.apply(this.ruleSet));
+    const [expectations, alerts] = [new Expectations(store, this.runner), new AlertKeeper(home, store)];
+    const watchOver = async (): Promise<void> => {
+      await expectations.check(this.ruleSet, this.paused);
+      await alerts.attend(this.ruleSet, this.caller());
+    };
     this.runner.start({});
+    if (home.cluster) await this.joinQueue(home.cluster, concurrency, watchOver);
     const guarded = (work: () => Promise<void>) => (): Promise<void> =>
       work().catch((error: unknown) => this.observer.fault(error));
-    const [expectations, alerts] = [new Expectations(store, this.runner), new AlertKeeper(home, store)];
     this.chores = Promise.all([
       followFile(
         home.file,
@@ -136,15 +152,8 @@ export class Service {
         FILING_MS,
         guarded(() => store.filing.catchUp(signal)),
       ),
-      this.repeat(
-        WATCH_MS,
-        guarded(() => expectations.check(this.ruleSet, this.paused)),
-      ),
-      this.repeat(
-        WATCH_MS,
-        guarded(() => alerts.attend(this.ruleSet, this.caller())),
-      ),
-      this.feeds.run(signal),
+      this.repeat(WATCH_MS, guarded(home.cluster ? () => this.followControls() : watchOver)),
+      home.cluster?.owners.role !== 'worker' && this.feeds.run(signal),
     ]);
   }
 
@@ -155,10 +164,12 @@ export class Service {
       this.log.info(
         `Stopping: waiting up to ${formatDuration(drain)} for ${count(this.runner.running, 'run')}.`,
       );
+    await this.dispatcher?.pause();
     const drained = this.runner.stop(drain, impatient);
     await this.chores;
     await this.changes.run(() => this.triggers.stopAll());
     await drained;
+    await this.dispatcher?.stop();
     this.unlock();
   }
 
@@ -194,6 +205,39 @@ export class Service {
 
   reload(): Promise<void> {
     return this.changes.run(() => this.readRules());
+  }
+
+  async setTransfersPaused(paused: boolean): Promise<void> {
+    if (this.home.cluster) await this.store.controls.setTransfersPaused(paused);
+    this.home.engine.queue[paused ? 'pause' : 'resume']();
+  }
+
+  private async joinQueue(cluster: Cluster, concurrency: number, chores: () => Promise<void>): Promise<void> {
+    const { runner, home } = this;
+    cluster.owners.report = () => ({ running: runner.running, ...transferReport(home.engine.queue) });
+    const { Dispatcher } = await import('./cluster/dispatcher.js');
+    this.dispatcher = new Dispatcher({
+      cluster,
+      runner,
+      concurrency,
+      chores,
+      fault: (error) => this.observer.fault(error),
+    });
+    await this.dispatcher.start();
+  }
+
+  /** Takes up what people have decided on another server. */
+  private async followControls(): Promise<void> {
+    const { controls } = this.store;
+    const { queue } = this.home.engine;
+    const [paused, bandwidth, isHalted] = await Promise.all([
+      controls.pausedRules(),
+      controls.bandwidth(),
+      controls.areTransfersPaused(),
+    ]);
+    if (isHalted !== queue.isPaused) queue[isHalted ? 'pause' : 'resume']();
+    if (bandwidth !== this.bandwidth || String([...paused].sort()) !== String([...this.paused].sort()))
+      await this.changes.run(() => this.apply(this.ruleSet));
   }
 
   private async apply(ruleSet: RuleSet): Promise<void> {

@@ -87,3 +87,6 @@ export function workshopFor(
     },
   };
 }
+
+export const looksAtDisk = (rule: Rule): boolean =>
+  triggersOf(rule).some(({ trigger, options }) => trigger.isLocal?.(options));

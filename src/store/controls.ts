@@ -8,6 +8,8 @@ const PAUSED = 'paused';
 /** No rule has an empty name. */
 const BANDWIDTH = ['', 'bandwidth'] as const;
 
+const TRANSFERS = ['', 'transfers'] as const;
+
 export const PAUSED_RULES = sql<string>`(SELECT rule FROM trigger_state WHERE key = ${sql.lit(PAUSED)})`;
 
 export async function isPaused(db: Db, rule: string): Promise<boolean> {
@@ -54,6 +56,15 @@ export class Controls {
     return this.database.write((db) =>
       speed === undefined ? forget(db, ...BANDWIDTH) : writeState(db, ...BANDWIDTH, speed),
     );
+  }
+
+  /** Only a cluster stores this, to tell its workers. */
+  async areTransfersPaused(): Promise<boolean> {
+    return (await this.database.read((db) => readState(db, ...TRANSFERS))) === PAUSED;
+  }
+
+  setTransfersPaused(paused: boolean): Promise<void> {
+    return this.database.write((db) => writeState(db, ...TRANSFERS, paused ? PAUSED : ''));
   }
 
   /** Cancels a run for good: its files are not offered again until they change. False if it has finished. */

@@ -1,110 +1,77 @@
-import { Kysely, sql, SqliteDialect, type SqliteDatabase, type SqliteStatement } from 'kysely';
-import { TowlineError } from '../errors/error.js';
-import { databasePath } from './folder.js';
-import { MIGRATIONS } from './migrations.js';
-import { openSqlite, storeError, type Sqlite } from './sqlite.js';
+import { sql, type Insertable, type InsertResult, type Kysely } from 'kysely';
 import type { Tables } from './tables.js';
 
 export type Db = Kysely<Tables>;
 
-const MOST_CACHED_STATEMENTS = 200;
+export type Work<T> = (db: Db) => Promise<T>;
 
-interface Write {
-  readonly work: (db: Db) => Promise<unknown>;
+export interface Write {
+  readonly work: Work<unknown>;
+  readonly isApart: boolean;
+}
+
+interface Waiting extends Write {
   readonly resolve: (result: never) => void;
   readonly reject: (error: unknown) => void;
 }
 
-function migrate(sqlite: Sqlite, path: string): void {
-  const current = (): number =>
-    (sqlite.prepare('PRAGMA user_version').all() as [{ user_version: number }])[0].user_version;
-  if (current() > MIGRATIONS.length) {
-    throw new TowlineError('data-folder', `${path} was written by a newer Towline`, {
-      cure: 'Upgrade Towline.',
-    });
-  }
-  if (current() === MIGRATIONS.length) return;
-  // Another process may be doing the same, so look again under the lock.
-  sqlite.exec('BEGIN IMMEDIATE');
-  for (const migration of MIGRATIONS.slice(current())) sqlite.exec(migration);
-  sqlite.exec(`PRAGMA user_version = ${MIGRATIONS.length}; COMMIT`);
-}
+/** SQLite or PostgreSQL. Writes that come together share one transaction, and so one flush to disk. */
+export abstract class Database {
+  abstract readonly kind: 'sqlite' | 'postgres';
+  private waiting: Waiting[] = [];
+  protected flushed: Promise<void> = Promise.resolve();
 
-/** Kysely prepares each query anew, which costs more than running it. */
-function withStatementCache(sqlite: Sqlite): SqliteDatabase {
-  const statements = new Map<string, SqliteStatement>();
-  return {
-    close: () => void sqlite.close(),
-    prepare(text) {
-      if (statements.size > MOST_CACHED_STATEMENTS) statements.clear();
-      const statement = statements.get(text) ?? sqlite.prepare(text);
-      statements.set(text, statement);
-      return statement;
-    },
-  };
-}
+  abstract read<T>(work: Work<T>): Promise<T>;
 
-/** The SQLite database of a data folder. Writes that come together share one flush to disk. */
-export class Database {
-  private readonly path: string;
-  private readonly kysely: Db;
-  private waiting: Write[] = [];
-  private flushed: Promise<void> = Promise.resolve();
+  abstract close(): Promise<void>;
 
-  constructor(dataFolder: string) {
-    this.path = databasePath(dataFolder);
-    try {
-      const sqlite = openSqlite(this.path);
-      sqlite.exec('PRAGMA busy_timeout = 20000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL');
-      migrate(sqlite, this.path);
-      this.kysely = new Kysely({ dialect: new SqliteDialect({ database: withStatementCache(sqlite) }) });
-    } catch (error) {
-      throw storeError(error, this.path);
-    }
-  }
-
-  async read<T>(work: (db: Db) => Promise<T>): Promise<T> {
-    try {
-      return await work(this.kysely);
-    } catch (error) {
-      throw storeError(error, this.path);
-    }
-  }
-
-  /** All or nothing, in the order of the calls, and on disk when it resolves. `work` may await only `db`. */
-  write<T>(work: (db: Db) => Promise<T>): Promise<T> {
+  /**
+   * All or nothing, in the order of the calls, and on disk when it resolves. No other process writes meanwhile, unless
+   * `isApart` says that nobody else has business with these rows. `work` may await only `db`, and may be run again.
+   */
+  write<T>(work: Work<T>, isApart = false): Promise<T> {
     return new Promise<T>((resolve, reject) => {
-      if (this.waiting.push({ work, resolve, reject }) > 1) return;
+      if (this.waiting.push({ work, isApart, resolve, reject }) > 1) return;
       this.flushed = this.flushed.then(async () => {
         await new Promise((next) => setImmediate(next));
-        await this.commit(this.waiting.splice(0));
+        const writes = this.waiting.splice(0);
+        await this.commit(writes).then(
+          (results) => writes.forEach((write, index) => write.resolve(results[index] as never)),
+          (error: unknown) => writes.forEach((write) => write.reject(error)),
+        );
       });
     });
   }
 
-  async close(): Promise<void> {
-    await this.flushed;
-    await this.kysely.destroy();
-  }
-
-  private async commit(writes: readonly Write[]): Promise<void> {
-    try {
-      const results = await this.kysely.connection().execute(async (db) => {
-        // A deferred transaction that reads first could not wait for another process's write.
-        await sql`BEGIN IMMEDIATE`.execute(db);
-        try {
-          const done: unknown[] = [];
-          for (const { work } of writes) done.push(await work(db));
-          await sql`COMMIT`.execute(db);
-          return done;
-        } catch (error) {
-          await sql`ROLLBACK`.execute(db).catch(() => undefined);
-          throw error;
-        }
-      });
-      writes.forEach(({ resolve }, index) => resolve(results[index] as never));
-    } catch (error) {
-      for (const { reject } of writes) reject(storeError(error, this.path));
-    }
-  }
+  protected abstract commit(writes: readonly Write[]): Promise<unknown[]>;
 }
+
+const PRIMARY_KEYS = {
+  run_steps: ['run', 'step', 'attempt'],
+  run_files: ['run', 'step', 'source'],
+  seen: ['rule', 'folder', 'path'],
+  trigger_state: ['rule', 'key'],
+  partials: ['id'],
+  sync_bases: ['pair', 'key'],
+  downloads: ['site', 'path'],
+} as const;
+
+/** Inserts rows, each in the place of any with the same key. */
+export function put<Table extends keyof typeof PRIMARY_KEYS>(
+  db: Db,
+  table: Table,
+  given: Insertable<Tables[Table]> | Insertable<Tables[Table]>[],
+): Promise<InsertResult[]> {
+  const rows = [given].flat() as Record<string, unknown>[];
+  const fresh = Object.fromEntries(
+    Object.keys(rows[0] ?? {}).map((column) => [column, sql.ref(`excluded.${column}`)]),
+  );
+  return (db as unknown as Kysely<Record<string, Record<string, unknown>>>)
+    .insertInto(table as string)
+    .values(rows)
+    .onConflict((conflict) => conflict.columns(PRIMARY_KEYS[table]).doUpdateSet(fresh))
+    .execute();
+}
+
+/** A negative limit means none, which PostgreSQL has no number for. */
+export const upTo = (limit: number): number => (limit < 0 ? 2 ** 31 - 1 : limit);

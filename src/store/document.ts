@@ -8,6 +8,7 @@ import { decodeText } from '../text/decode.js';
 import { shellWord } from '../text/format.js';
 import { withLock } from './file-lock.js';
 import { makePrivateFolder } from './folder.js';
+import { sharingOf } from './sharing.js';
 
 interface Versioned {
   readonly version: number;
@@ -81,12 +82,15 @@ class DurableJson<T extends Versioned> implements Adapter<T> {
 /** A small JSON file that people may read. Several processes can change it without losing each other's changes. */
 export class Document<T extends Versioned> {
   private readonly adapter: DurableJson<T>;
+  /** It is about this machine, and so not shared with a cluster. */
+  private readonly isOwn: boolean;
 
   constructor(
     readonly path: string,
     private readonly empty: T,
-    { keepsCopy = false } = {},
+    { keepsCopy = false, isOwn = false } = {},
   ) {
+    this.isOwn = isOwn;
     this.adapter = new DurableJson(path, empty, keepsCopy);
   }
 
@@ -96,6 +100,15 @@ export class Document<T extends Versioned> {
 
   async update(change: (data: T) => unknown): Promise<void> {
     makePrivateFolder(dirname(this.path));
+    const shared = this.isOwn ? undefined : sharingOf(this.path);
+    if (shared) {
+      const { sharing, name } = shared;
+      return sharing.exclusively(name, new AbortController().signal, async () => {
+        const data = this.read();
+        change(data);
+        await sharing.push(name, `${JSON.stringify(data, null, 2)}\n`);
+      });
+    }
     await withLock(`${this.path}.lock`, async () => {
       const low = new Low(this.adapter, structuredClone(this.empty));
       await low.read();

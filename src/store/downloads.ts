@@ -1,4 +1,4 @@
-import type { Database } from './database.js';
+import { put, type Database } from './database.js';
 import type { Watched } from './seen-files.js';
 import type { Tables } from './tables.js';
 
@@ -9,7 +9,7 @@ export class Downloads {
   constructor(private readonly database: Database) {}
 
   async add(download: Download): Promise<void> {
-    await this.database.write((db) => db.replaceInto('downloads').values(download).execute());
+    await this.database.write((db) => put(db, 'downloads', download));
   }
 
   /** Newest first. One is `settled` once its run has ended well. */

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sleep as sleepUnlessAborted } from '../time/abort.js';
 import { TowlineError } from '../errors/error.js';
+import { sharingOf } from './sharing.js';
 import { isBusy, openSqlite, storeError } from './sqlite.js';
 
 export type Unlock = () => void;
@@ -40,10 +41,11 @@ export async function withLock<T>(path: string, work: () => Promise<T>): Promise
   return work().finally(unlock);
 }
 
-/** For work that may take long: waits for the lock until the signal fires. */
+/** For work that may take long: waits for the lock until the signal fires. In a cluster it holds for all members. */
 export async function inTurn<T>(path: string, signal: AbortSignal, work: () => Promise<T>): Promise<T> {
   let unlock;
   for (let tries = 1; !(unlock = tryLock(path)); tries++)
     await sleepUnlessAborted(Math.min(20 * tries, 400) * (0.5 + Math.random()), signal);
-  return work().finally(unlock);
+  const shared = sharingOf(path);
+  return (shared ? shared.sharing.exclusively(shared.name, signal, work) : work()).finally(unlock);
 }

@@ -1,6 +1,6 @@
 /**
  * The format of the database. A migration's number is its place in this list, from 1.
- * A released one is never changed: add another. Times are milliseconds since 1970.
+ * A released one is never changed: add another, here and in `postgres/migrations.ts`. Times are milliseconds since 1970.
  */
 export const MIGRATIONS: readonly string[] = [
   `
@@ -170,5 +170,11 @@ export const MIGRATIONS: readonly string[] = [
   CREATE INDEX deliveries_by_time ON deliveries (received_at);
   CREATE TABLE borrowings (run TEXT NOT NULL, lender TEXT NOT NULL, PRIMARY KEY (run, lender)) WITHOUT ROWID;
   CREATE INDEX borrowings_by_lender ON borrowings (lender);
+  `,
+  `
+  ALTER TABLE runs ADD COLUMN label TEXT;
+  ALTER TABLE runs ADD COLUMN node TEXT;
+  ALTER TABLE runs ADD COLUMN ticket INTEGER NOT NULL DEFAULT 1;
+  ALTER TABLE runs ADD COLUMN dispatched INTEGER NOT NULL DEFAULT 0;
   `,
 ];

@@ -1,12 +1,29 @@
 import { randomBytes } from 'node:crypto';
 import { existsSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { TowlineError } from '../errors/error.js';
 import { tryLock, type Unlock } from './file-lock.js';
 import { makePrivateFolder } from './folder.js';
 
-/** Tells which of the processes that share a data folder are alive. Each holds a lock, as process ids get reused. */
-export class Owners {
+/** No process has this name. In a cluster the queue finds such a run a worker, and else a server adopts it. */
+export const NO_OWNER = 'nobody';
+
+/** The processes that share a store. */
+export interface Owners {
+  readonly self: string;
+  /** In a cluster, the name of this data folder. Each owner's name starts with its own. */
+  readonly node?: string;
+  /** Whether this process carries out the runs with this label that it makes. */
+  keeps(label: string | null): boolean;
+  /** Must come before anything is stored in this process's name. */
+  enrol(): void;
+  dead(owners: readonly string[]): Promise<string[]>;
+  leave(): Promise<void>;
+}
+
+/** Those that share a data folder. Each holds a lock, as process ids get reused. */
+export class FolderOwners implements Owners {
   readonly self = randomBytes(8).toString('hex');
   private readonly folder: string;
   private unlock: Unlock | undefined;
@@ -15,7 +32,10 @@ export class Owners {
     this.folder = join(dataFolder, 'owners');
   }
 
-  /** Must come before anything is stored in this process's name. */
+  keeps(): boolean {
+    return true;
+  }
+
   enrol(): void {
     if (this.unlock) return;
     makePrivateFolder(this.folder);
@@ -28,7 +48,11 @@ export class Owners {
     for (const owner of readdirSync(this.folder).filter(isOld)) this.isAlive(owner);
   }
 
-  isAlive(owner: string): boolean {
+  dead(owners: readonly string[]): Promise<string[]> {
+    return Promise.resolve([...new Set(owners)].filter((owner) => !this.isAlive(owner)));
+  }
+
+  private isAlive(owner: string): boolean {
     if (owner === this.self) return true;
     const path = join(this.folder, owner);
     if (!existsSync(path)) return false;
@@ -39,10 +63,10 @@ export class Owners {
     return false;
   }
 
-  leave(): void {
+  async leave(): Promise<void> {
     if (!this.unlock) return;
     this.unlock();
     this.unlock = undefined;
-    rmSync(join(this.folder, this.self), { force: true });
+    await rm(join(this.folder, this.self), { force: true });
   }
 }

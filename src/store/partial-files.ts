@@ -1,5 +1,5 @@
 import type { PartialFile, PartialJournal } from '../engine/engine.js';
-import type { Database } from './database.js';
+import { put, type Database } from './database.js';
 import type { Owners } from './owners.js';
 
 /** The engine's unfinished files, in the database. */
@@ -13,7 +13,7 @@ export class PartialFiles implements PartialJournal {
     const rows = await this.database.read((db) =>
       db.selectFrom('partials').selectAll().where('key', '=', key).execute(),
     );
-    const row = rows.find(({ owner }) => this.isFree(owner));
+    const [row] = await this.free(rows);
     if (!row) return undefined;
     this.owners.enrol();
     const { numUpdatedRows } = await this.database.write((db) =>
@@ -36,21 +36,24 @@ export class PartialFiles implements PartialJournal {
       saved_at: Date.now(),
       record: JSON.stringify(partial),
     };
-    await this.database.write((db) => db.replaceInto('partials').values(row).execute());
+    await this.database.write((db) => put(db, 'partials', row), true);
   }
 
   async forget({ id }: PartialFile): Promise<void> {
-    await this.database.write((db) => db.deleteFrom('partials').where('id', '=', id).execute());
+    await this.database.write((db) => db.deleteFrom('partials').where('id', '=', id).execute(), true);
   }
 
   async unattended(): Promise<{ partial: PartialFile; savedAt: number }[]> {
     const rows = await this.database.read((db) => db.selectFrom('partials').selectAll().execute());
-    return rows
-      .filter(({ owner }) => this.isFree(owner))
-      .map((row) => ({ partial: JSON.parse(row.record) as PartialFile, savedAt: row.saved_at }));
+    return (await this.free(rows)).flatMap(({ record, owner, saved_at: savedAt }) => {
+      const partial = JSON.parse(record) as PartialFile;
+      // A file on the disk of another machine is that one's to clear away.
+      return partial.site === '' && !owner.startsWith(this.owners.node ?? '') ? [] : { partial, savedAt };
+    });
   }
 
-  private isFree(owner: string): boolean {
-    return owner === this.owners.self || !this.owners.isAlive(owner);
+  private async free<Row extends { owner: string }>(rows: readonly Row[]): Promise<Row[]> {
+    const gone = await this.owners.dead(rows.map(({ owner }) => owner));
+    return rows.filter(({ owner }) => owner === this.owners.self || gone.includes(owner));
   }
 }

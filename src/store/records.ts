@@ -29,8 +29,8 @@ export interface FileInRun {
   readonly origin?: string | readonly string[];
   /** A file of its name at the destination is another one, not an older version: so it is with partial backups. */
   readonly unique?: boolean;
-  /** A step has not delivered it, so `delete` leaves it. */
-  readonly unsent?: boolean;
+  /** `sent`: a step has delivered it. `passed`: one has left it out, and none has delivered it. `refused`: one could not. */
+  readonly fate?: 'sent' | 'passed' | 'refused';
   /** An earlier run's `after` or `failed` has moved it out of the trigger's folder. */
   readonly setAside?: boolean;
 }

@@ -21,12 +21,15 @@ export class RunDigest {
 
   /** By rule and error, the failures that no later run has made good and nobody has dismissed. */
   openFailures(): Promise<RunGroup[]> {
-    return this.groups(sql`runs INDEXED BY runs_open WHERE open IS NOT NULL GROUP BY rule, error ->> 'code'`);
+    const index = sql.raw(this.database.kind === 'sqlite' ? 'INDEXED BY runs_open' : '');
+    return this.groups(sql`runs ${index} WHERE open IS NOT NULL GROUP BY rule, ${this.codeOf('error')}`);
   }
 
   /** Those that wait for a retry by rule, and each that a guard holds. */
   waiting(): Promise<RunGroup[]> {
-    return this.groups(sql`runs WHERE status = 'waiting' GROUP BY rule, iif(held IS NULL, '', id)`);
+    return this.groups(
+      sql`runs WHERE status = 'waiting' GROUP BY rule, CASE WHEN held IS NULL THEN '' ELSE id END`,
+    );
   }
 
   /** Takes failures off the list: one, or those of a rule up to and like this one. */
@@ -34,7 +37,7 @@ export class RunDigest {
     await this.database.write((db) =>
       alike
         ? sql`UPDATE runs SET open = NULL FROM (SELECT seq, rule, error FROM runs WHERE id = ${id}) AS last
-            WHERE runs.open IS NOT NULL AND runs.rule = last.rule AND +runs.seq <= last.seq AND runs.error ->> 'code' = last.error ->> 'code'`.execute(
+            WHERE runs.open IS NOT NULL AND runs.rule = last.rule AND +runs.seq <= last.seq AND ${this.codeOf('runs.error')} = ${this.codeOf('last.error')}`.execute(
             db,
           )
         : sql`UPDATE runs SET open = NULL WHERE id = ${id}`.execute(db),
@@ -127,6 +130,13 @@ export class RunDigest {
         .execute(),
     );
     return rows.map((row) => ({ number: row.number, run: summaryOf(row) }));
+  }
+
+  /** PostgreSQL's JSON refuses some of the escapes that a message may hold. */
+  private codeOf(column: string): ReturnType<typeof sql> {
+    return this.database.kind === 'sqlite'
+      ? sql`${sql.ref(column)} ->> 'code'`
+      : sql`substring(${sql.ref(column)} FROM '"code":"([^"]*)"')`;
   }
 
   private groups(from: ReturnType<typeof sql>): Promise<RunGroup[]> {

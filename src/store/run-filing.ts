@@ -22,23 +22,21 @@ interface Finished extends Omit<Totals, 'runs'> {
 }
 
 async function addToTotals(db: Db, { rule, status, files, bytes, finished_at: at }: Finished): Promise<void> {
-  const sums = sql`runs = runs + 1, files = files + excluded.files, bytes = bytes + excluded.bytes`;
-  await sql`INSERT INTO hourly_totals VALUES (${at - (at % HOUR)}, ${rule}, ${status}, 1, ${files}, ${bytes}) ON CONFLICT DO UPDATE SET ${sums}`.execute(
-    db,
-  );
-  await sql`INSERT INTO rule_totals VALUES (${rule}, ${status}, 1, ${files}, ${bytes}, ${at}) ON CONFLICT DO UPDATE SET ${sums}, last_at = max(last_at, excluded.last_at)`.execute(
+  const sums = sql`runs = old.runs + 1, files = old.files + excluded.files, bytes = old.bytes + excluded.bytes`;
+  await sql`INSERT INTO hourly_totals AS old VALUES (${at - (at % HOUR)}, ${rule}, ${status}, 1, ${files}, ${bytes})
+    ON CONFLICT (hour, rule, status) DO UPDATE SET ${sums}`.execute(db);
+  await sql`INSERT INTO rule_totals AS old VALUES (${rule}, ${status}, 1, ${files}, ${bytes}, ${at})
+    ON CONFLICT (rule, status) DO UPDATE SET ${sums}, last_at = CASE WHEN old.last_at > excluded.last_at THEN old.last_at ELSE excluded.last_at END`.execute(
     db,
   );
 }
 
-async function file(db: Db, run: Finished): Promise<void> {
-  const { seq, id, rule, status, lane, repeats } = run;
-  const event = JSON.parse(run.event) as RunEvent;
-  const files = await db
-    .selectFrom('run_files')
-    .select(['step', 'name', 'target'])
-    .where('run', '=', id)
-    .execute();
+/** What a search for a file's name finds the run by. */
+export function searchText(
+  run: Pick<Finished, 'rule' | 'status' | 'cause'>,
+  event: RunEvent,
+  files: readonly { name: string; target: string | null }[],
+): string {
   const names = new Set([
     run.cause,
     ...(event.files ?? []).map(({ relative }) => relative),
@@ -49,9 +47,20 @@ async function file(db: Db, run: Finished): Promise<void> {
     const renamed = target?.slice(target.lastIndexOf('/') + 1);
     if (renamed && !name.endsWith(renamed)) names.add(renamed);
   }
+  return indexText(run, names);
+}
+
+async function file(db: Db, run: Finished): Promise<void> {
+  const { seq, id, rule, status, lane, repeats } = run;
+  const event = JSON.parse(run.event) as RunEvent;
+  const files = await db
+    .selectFrom('run_files')
+    .select(['step', 'name', 'target'])
+    .where('run', '=', id)
+    .execute();
   await db
     .insertInto('run_names')
-    .values({ rowid: seq, names: indexText(run, names) })
+    .values({ rowid: seq, names: searchText(run, event, files) })
     .execute();
   await addToTotals(db, run);
 

@@ -1,6 +1,6 @@
 import { sql } from 'kysely';
 import type { Failure } from '../errors/error.js';
-import type { Database } from './database.js';
+import { put, upTo, type Database } from './database.js';
 import { fileHolds } from './name-search.js';
 import type {
   FileOutcome,
@@ -47,21 +47,23 @@ export class RunHistory {
       finished_at: finished === null ? null : Date.parse(finished),
     };
     const row = { run, ...step, ...times, inputs: JSON.stringify(inputs), error: toJson(error) };
-    await this.database.write((db) => db.replaceInto('run_steps').values(row).execute());
+    await this.database.write((db) => put(db, 'run_steps', row), true);
   }
 
   /** `made` is the file that came of it, which a retry hands on without sending it again. */
   async saveFile(run: string, file: FileRecord, made: StoredFile | undefined): Promise<void> {
     const row = { run, ...file, error: toJson(file.error), made: toJson(made) };
-    await this.database.write((db) => db.replaceInto('run_files').values(row).execute());
+    await this.database.write((db) => put(db, 'run_files', row), true);
   }
 
   async saveLog(run: string, entries: readonly LogEntry[]): Promise<void> {
-    await this.database.write((db) =>
-      db
-        .insertInto('run_logs')
-        .values({ run, entries: JSON.stringify(entries) })
-        .execute(),
+    await this.database.write(
+      (db) =>
+        db
+          .insertInto('run_logs')
+          .values({ run, entries: JSON.stringify(entries) })
+          .execute(),
+      true,
     );
   }
 
@@ -113,7 +115,7 @@ export class RunHistory {
       const repeats = await db
         .selectFrom('runs')
         .innerJoin('run_events', 'run', 'id')
-        .select(['id', sql<string | null>`event ->> 'retries'`.as('retries')])
+        .select(['id', 'event'])
         .where('repeats', '=', id)
         .execute();
       return {
@@ -122,7 +124,10 @@ export class RunHistory {
         event: JSON.parse(run.event) as RunEvent,
         plan: run.held === '' ? null : run.held,
         isOpen: run.open !== null,
-        repeatedBy: repeats.map((other) => ({ id: other.id, isRetry: other.retries !== null })),
+        repeatedBy: repeats.map((other) => ({
+          id: other.id,
+          isRetry: (JSON.parse(other.event) as RunEvent).retries !== undefined,
+        })),
       };
     });
   }
@@ -167,9 +172,9 @@ export class RunHistory {
         ])
         .where((eb) => eb.and({ run, outcome }))
         .where(sql<boolean>`+rowid > ${cursor}`)
-        .$if(search.trim() !== '', (query) => query.where(fileHolds(search.trim())))
+        .$if(search.trim() !== '', (query) => query.where(fileHolds(this.database.kind, search.trim())))
         .orderBy(IN_ORDER)
-        .limit(limit < 0 ? limit : limit + 1)
+        .limit(limit < 0 ? upTo(limit) : limit + 1)
         .execute(),
     );
     const hasMore = limit >= 0 && rows.length > limit;

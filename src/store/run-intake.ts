@@ -1,6 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { isPaused } from './controls.js';
 import type { Db } from './database.js';
+import { NO_OWNER, type Owners } from './owners.js';
 import type { RunEvent } from './records.js';
 import { successorOf, takeOver, type Repeat } from './run-repeats.js';
 import { NEVER } from './run-summary.js';
@@ -26,6 +27,9 @@ export interface Submission {
   /** It comes even while its rule is paused, and then waits. */
   readonly heedsPause?: boolean;
   readonly notBefore?: number;
+  /** In a cluster: only workers with this label may take it, or only those on this data folder. */
+  readonly label?: string;
+  readonly staysHere?: boolean;
 }
 
 export interface Submitted {
@@ -37,8 +41,6 @@ export interface Submitted {
 }
 
 const ID_SPACE = 36 ** 5;
-/** No process has this name, so a server adopts the run, and a command does not wait for it. */
-const NO_OWNER = 'nobody';
 
 /** Resolves with the last unfinished run in the lane. */
 async function makeWay(
@@ -81,7 +83,7 @@ export async function keepVersion(
 export class RunIntake {
   private counter = randomInt(ID_SPACE);
 
-  constructor(private readonly owner: string) {}
+  constructor(private readonly owners: Owners) {}
 
   async take(db: Db, submission: Submission): Promise<Submitted | undefined> {
     const { rule, version, event, lane, whenBusy, taking, state, repeat, delivery } = submission;
@@ -106,6 +108,8 @@ export class RunIntake {
     const skipped = note && ({ status: 'skipped', finished_at: now, note } as const);
     const paused = submission.heedsPause && (await isPaused(db, rule)) && { due_at: NEVER, owner: NO_OWNER };
     const { trigger, cause } = event;
+    const { self, node } = this.owners;
+    const label = ((submission.staysHere || event.borrows?.length) && node) || (submission.label ?? null);
     await keepVersion(db, submission);
     await db
       .insertInto('runs')
@@ -117,7 +121,8 @@ export class RunIntake {
         trigger,
         cause,
         lane,
-        owner: this.owner,
+        label,
+        owner: this.owners.keeps(label) ? self : NO_OWNER,
         attempt: 0,
         due_at: submission.notBefore ?? 0,
         created_at: now,

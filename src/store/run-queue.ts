@@ -2,25 +2,21 @@ import { sql } from 'kysely';
 import type { Failure } from '../errors/error.js';
 import { isPaused, PAUSED_RULES } from './controls.js';
 import type { Database, Db } from './database.js';
-import type { Owners } from './owners.js';
+import { NO_OWNER, type Owners } from './owners.js';
 import type { EndStatus, RunEvent } from './records.js';
+import {
+  claimable,
+  IS_FIRST_IN_LANE,
+  isStill,
+  markInterrupted,
+  startAttempt,
+  type Attempted,
+  type ClaimedRun,
+} from './run-claim.js';
 import { keepVersion, RunIntake, type Submission, type Submitted } from './run-intake.js';
 import { NEVER } from './run-summary.js';
 import { giveUpTaken, releaseTaken } from './seen-files.js';
 import { toJson } from './tables.js';
-
-export interface ClaimedRun {
-  readonly id: string;
-  readonly rule: string;
-  readonly version: string;
-  readonly attempt: number;
-  readonly event: RunEvent;
-  /** Where the runner left off, in its own format. */
-  readonly position: string | null;
-  readonly cancelReason: string | null;
-  /** The name of the deletions that a person has allowed. */
-  readonly approved: string | null;
-}
 
 /** The runs that are not finished. Each belongs to one process, and is taken over when that one dies. */
 export class RunQueue {
@@ -30,7 +26,7 @@ export class RunQueue {
     private readonly database: Database,
     private readonly owners: Owners,
   ) {
-    this.intake = new RunIntake(owners.self);
+    this.intake = new RunIntake(owners);
   }
 
   /** Stores an event, its run and the trigger's memory of it together. Undefined if nothing was stored. */
@@ -42,63 +38,17 @@ export class RunQueue {
   /** Starts up to `most` of our runs of a rule that are due and first in their lanes. */
   claim(rule: string, most: number): Promise<ClaimedRun[]> {
     return this.database.write(async (db) => {
-      const now = Date.now();
-      const rows = await db
-        .selectFrom('runs')
-        .innerJoin('run_events', 'run', 'id')
-        .select([
-          'id',
-          'version',
-          'attempt',
-          'position',
-          'cancel_reason',
-          'started_at',
-          'event',
-          'held',
-          'approved',
-        ])
-        .where((eb) => eb.and({ owner: this.owners.self, rule, finished_at: null }))
+      const rows = await claimable(db)
+        .where((eb) => eb.and({ owner: this.owners.self, rule }))
         .where('status', '!=', 'running')
-        .where('due_at', '<=', now)
-        .where((eb) =>
-          eb.not(
-            eb.exists(
-              eb
-                .selectFrom('runs as earlier')
-                .select('earlier.seq')
-                .whereRef('earlier.rule', '=', 'runs.rule')
-                .whereRef('earlier.lane', '=', 'runs.lane')
-                .whereRef('earlier.seq', '<', 'runs.seq')
-                .where('earlier.finished_at', 'is', null),
-            ),
-          ),
-        )
+        .where('due_at', '<=', Date.now())
+        .where(IS_FIRST_IN_LANE)
         .orderBy('seq')
         .limit(most)
         .execute();
-      for (const { id, attempt, started_at, held } of rows) {
-        // The plan is about to be made anew.
-        if (held !== null)
-          await db
-            .deleteFrom('run_files')
-            .where((eb) => eb.and({ run: id, outcome: 'held' }))
-            .execute();
-        await db
-          .updateTable('runs')
-          .set({ status: 'running', attempt: attempt + 1, started_at: started_at ?? now, held: null })
-          .where('id', '=', id)
-          .execute();
-      }
-      return rows.map(({ id, version, attempt, position, event, cancel_reason, approved }) => ({
-        id,
-        rule,
-        approved,
-        version,
-        attempt: attempt + 1,
-        position,
-        event: JSON.parse(event) as RunEvent,
-        cancelReason: cancel_reason,
-      }));
+      const runs: ClaimedRun[] = [];
+      for (const row of rows) runs.push(await startAttempt(db, row, this.owners));
+      return runs;
     });
   }
 
@@ -117,19 +67,22 @@ export class RunQueue {
     );
   }
 
-  cancelRequests(): Promise<{ id: string; reason: string | null }[]> {
+  /** The runs that this process is carrying out by the store's account, each with any request to cancel it. */
+  running(): Promise<{ id: string; attempt: number; reason: string | null }[]> {
     return this.database.read((db) =>
       db
         .selectFrom('runs')
-        .select(['id', 'cancel_reason as reason'])
+        .select(['id', 'attempt', 'cancel_reason as reason'])
         .where((eb) => eb.and({ owner: this.owners.self, finished_at: null }))
-        .where('cancel_reason', 'is not', null)
+        .where(sql<boolean>`status || '' = 'running'`)
         .execute(),
     );
   }
 
   /** Takes over the unfinished runs of dead processes: of one rule, or of all. Resolves with their ids. */
   async adopt(rule?: string): Promise<string[]> {
+    // In a cluster that is the queue's business.
+    if (this.owners.node !== undefined) return [];
     const unfinished = { finished_at: null, ...(rule !== undefined && { rule }) };
     const others = await this.database.read((db) =>
       db
@@ -139,7 +92,7 @@ export class RunQueue {
         .where((eb) => eb.and(unfinished))
         .execute(),
     );
-    const dead = others.map(({ owner }) => owner).filter((owner) => !this.owners.isAlive(owner));
+    const dead = await this.owners.dead(others.map(({ owner }) => owner));
     if (dead.length === 0) return [];
     this.owners.enrol();
     return this.database.write(async (db) => {
@@ -152,12 +105,7 @@ export class RunQueue {
         .execute();
       for (const { id } of adopted.filter(({ status }) => status === 'running')) {
         await db.updateTable('runs').set({ status: 'queued' }).where('id', '=', id).execute();
-        await db
-          .updateTable('run_steps')
-          .set({ status: 'interrupted' })
-          .where('run', '=', id)
-          .where('status', '=', 'running')
-          .execute();
+        await markInterrupted(db, id);
       }
       return adopted.map(({ id }) => id);
     });
@@ -172,7 +120,8 @@ export class RunQueue {
         .where((eb) =>
           id === undefined
             ? eb
-                .and({ owner: this.owners.self, status: 'waiting' as const, finished_at: null })
+                .and({ status: 'waiting' as const, finished_at: null })
+                .and('owner', 'in', [this.owners.self, NO_OWNER])
                 .and('rule', 'not in', PAUSED_RULES)
             : eb('id', '=', id),
         )
@@ -228,17 +177,22 @@ export class RunQueue {
     });
   }
 
-  async savePosition(id: string, position: string, checkpoint?: string): Promise<void> {
-    await this.database.write((db) =>
-      db.updateTable('runs').set({ position, checkpoint }).where('id', '=', id).execute(),
+  /** False if another attempt has taken the run over. */
+  async savePosition(run: Attempted, position: string, checkpoint?: string): Promise<boolean> {
+    const { numUpdatedRows } = await this.database.write(
+      (db) => db.updateTable('runs').set({ position, checkpoint }).where(isStill(run)).executeTakeFirst(),
+      true,
     );
+    return numUpdatedRows > 0;
   }
 
   /** Hands a run back: to wait for a retry if there is an error, or else for the next start. */
   postpone(
-    { id, rule }: Pick<ClaimedRun, 'id' | 'rule'>,
+    run: Pick<ClaimedRun, 'id' | 'attempt' | 'rule' | 'label'>,
     retry?: { due: number; error: Failure; held?: string },
   ): Promise<void> {
+    const { id, rule, label } = run;
+    const owner = this.owners.keeps(label) ? this.owners.self : NO_OWNER;
     const change = retry
       ? ({
           status: 'waiting',
@@ -251,8 +205,8 @@ export class RunQueue {
       const pause = (await isPaused(db, rule)) && { due_at: NEVER };
       await db
         .updateTable('runs')
-        .set({ ...change, ...pause, ...(await this.totals(db, id)) })
-        .where((eb) => eb.and({ id, finished_at: null }))
+        .set({ ...change, ...pause, owner, ...(await this.totals(db, id)) })
+        .where(isStill(run))
         .execute();
       // A request to cancel that came in the last moment must not sit out the wait.
       await db
@@ -264,13 +218,14 @@ export class RunQueue {
     });
   }
 
-  /** With `forGood`, the files that it still holds are not offered again. `followers` are stored with it. */
+  /** With `forGood`, the files that it still holds are not offered again. `followers` are stored with it. False if another attempt has taken the run over. */
   finish(
-    id: string,
+    run: Attempted,
     status: EndStatus,
     details: { error?: Failure; note?: string; forGood?: boolean },
     followers: readonly Submission[] = [],
-  ): Promise<void> {
+  ): Promise<boolean> {
+    const { id } = run;
     return this.database.write(async (db) => {
       const ending = {
         status,
@@ -280,13 +235,15 @@ export class RunQueue {
         position: null,
         ...((status === 'succeeded' || status === 'skipped') && { checkpoint: null }),
       };
-      await db
+      const { numUpdatedRows } = await db
         .updateTable('runs')
         .set({ ...ending, ...(await this.totals(db, id)) })
-        .where('id', '=', id)
-        .execute();
+        .where(isStill(run))
+        .executeTakeFirst();
+      if (numUpdatedRows === 0n) return false;
       await (details.forGood ? giveUpTaken : releaseTaken)(db, id);
       for (const follower of followers) await this.intake.take(db, follower);
+      return true;
     });
   }
 
@@ -296,7 +253,11 @@ export class RunQueue {
       db
         .selectFrom('runs')
         .select('id')
-        .where('id', 'in', sql<string>`(SELECT ${id} UNION SELECT run FROM borrowings WHERE lender = ${id})`)
+        .where(
+          'id',
+          'in',
+          sql<string>`(SELECT CAST(${id} AS TEXT) UNION SELECT run FROM borrowings WHERE lender = ${id})`,
+        )
         .where(sql<boolean>`+finished_at IS NULL`)
         .executeTakeFirst(),
     );

@@ -1,5 +1,6 @@
 // A run that takes up the work of a finished one.
-import type { Database, Db } from './database.js';
+import { sql } from 'kysely';
+import { put, type Database, type Db } from './database.js';
 import type { RunEvent, StoredFile } from './records.js';
 import type { Watched } from './seen-files.js';
 import type { Tables } from './tables.js';
@@ -51,7 +52,12 @@ export async function successorOf(db: Db, { of, retry }: Repeat): Promise<string
 export async function takeOver(db: Db, { of, retry }: Repeat, run: string): Promise<void> {
   await db
     .updateTable('runs')
-    .set({ repeats: of, position: retry?.position ?? null, checkpoint: retry?.position ?? null })
+    .set({
+      label: sql`coalesce((SELECT label FROM runs WHERE id = ${of} AND label LIKE 'node.%'), label)`,
+      repeats: of,
+      position: retry?.position ?? null,
+      checkpoint: retry?.position ?? null,
+    })
     .where('id', '=', run)
     .execute();
   if (!retry) return;
@@ -59,10 +65,7 @@ export async function takeOver(db: Db, { of, retry }: Repeat, run: string): Prom
     const source = row.source.startsWith(retry.workFolder)
       ? row.source.replace(`/${of}/`, `/${run}/`)
       : row.source;
-    await db
-      .replaceInto('run_files')
-      .values({ ...row, run, source })
-      .execute();
+    await put(db, 'run_files', { ...row, run, source });
   }
   if (!retry.seen) return;
   const { rule, folder, paths } = retry.seen;

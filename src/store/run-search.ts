@@ -1,6 +1,6 @@
 import { sql, type Expression, type ExpressionBuilder, type SqlBool } from 'kysely';
-import type { Database, Db } from './database.js';
-import { fileHolds, holds, indexQuery } from './name-search.js';
+import { upTo, type Database, type Db } from './database.js';
+import { eventHolds, fileHolds, holds, indexHas } from './name-search.js';
 import type { FileOutcome, RunStatus, RunSummary } from './records.js';
 import { SUMMARY, summaryOf, type SummaryRow } from './run-summary.js';
 import type { Tables } from './tables.js';
@@ -56,7 +56,7 @@ async function numbersOf(
 }
 
 /** The driver binds every number as a float, which the search index does not take as a bound. */
-const whole = (value: number): Expression<number> => sql<number>`CAST(${value} AS INTEGER)`;
+const whole = (value: number): Expression<number> => sql<number>`CAST(${value} AS BIGINT)`;
 
 /** Finds runs, newest first. */
 export class RunSearch {
@@ -65,7 +65,7 @@ export class RunSearch {
   page(filter: RunFilter): Promise<RunPage> {
     const { rule, status, since, until, limit } = filter;
     const search = filter.search?.trim() ?? '';
-    const most = limit < 0 ? limit : limit + 1;
+    const [most, { kind }] = [limit < 0 ? upTo(limit) : limit + 1, this.database];
     return this.database.read(async (db) => {
       const [first, last] = await numbersOf(db, filter);
       // The plus keeps SQLite from choosing the index of times, whose rows it would have to sort.
@@ -89,12 +89,10 @@ export class RunSearch {
         const unfiled = await inRange
           .where(sql<boolean>`seq IN (SELECT seq FROM runs WHERE filed = 0)`)
           .where(
-            sql<boolean>`(${holds(sql`cause`, search)}
-              OR EXISTS (SELECT 1 FROM run_files WHERE run = runs.id AND ${fileHolds(search)})
-              OR EXISTS (SELECT 1 FROM run_events, json_each(event, '$.files') WHERE run = runs.id AND ${holds(sql`(value ->> 'relative')`, search)}))`,
+            sql<boolean>`(${holds(kind, sql`cause`, search)} OR EXISTS (SELECT 1 FROM run_files WHERE run = runs.id AND ${fileHolds(kind, search)}) OR ${eventHolds(kind, search)})`,
           )
           .where(
-            sql<boolean>`+rule = coalesce(${rule ?? null}, rule) AND +status = coalesce(${status ?? null}, status)`,
+            sql<boolean>`rule || '' = coalesce(${rule ?? null}, rule) AND status || '' = coalesce(${status ?? null}, status)`,
           )
           .where(
             sql<boolean>`+created_at >= ${since ?? 0} AND +created_at < ${until ?? Number.MAX_SAFE_INTEGER}`,
@@ -104,7 +102,7 @@ export class RunSearch {
           .selectFrom('run_names')
           .crossJoin('runs')
           .select(SUMMARY)
-          .where(sql<boolean>`run_names MATCH ${indexQuery(search, filter)}`)
+          .where(indexHas(kind, search, filter))
           .whereRef('seq', '=', 'run_names.rowid')
           .where('run_names.rowid', '>=', whole(first))
           .where('run_names.rowid', '<=', whole(last))
@@ -138,7 +136,7 @@ export class RunSearch {
     return db
       .selectFrom(files.as('files'))
       .select(['name', 'outcome'])
-      .where(fileHolds(search))
+      .where(fileHolds(this.database.kind, search))
       .limit(1)
       .executeTakeFirst();
   }

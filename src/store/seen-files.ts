@@ -1,5 +1,5 @@
 import { sql } from 'kysely';
-import type { Database, Db } from './database.js';
+import { put, type Database, type Db } from './database.js';
 import type { Tables } from './tables.js';
 
 /** A folder as one rule watches it. */
@@ -76,7 +76,7 @@ export async function markTaken(db: Db, { rule, folder, files }: Taking, run: st
       retry_at: null,
       missing_since: null,
     } as const;
-    await db.replaceInto('seen').values(row).execute();
+    await put(db, 'seen', row);
   }
 }
 
@@ -139,10 +139,7 @@ export class SeenFiles {
     } as const;
     return this.database.write(async (db) => {
       for (const [path, version] of versions)
-        await db
-          .replaceInto('seen')
-          .values({ rule, folder, path, version, ...blank })
-          .execute();
+        await put(db, 'seen', { rule, folder, path, version, ...blank });
     });
   }
 

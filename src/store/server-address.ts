@@ -15,7 +15,7 @@ export class ServerAddress {
   private readonly document: Document<{ readonly version: number; listening?: Listening }>;
 
   constructor(dataFolder: string) {
-    this.document = new Document(join(dataFolder, 'address.json'), { version: 1 });
+    this.document = new Document(join(dataFolder, 'address.json'), { version: 1 }, { isOwn: true });
   }
 
   read(): Listening | undefined {

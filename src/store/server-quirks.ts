@@ -20,7 +20,11 @@ export class ServerQuirks {
   private saving: Promise<unknown> = Promise.resolve();
 
   constructor(private readonly dataFolder: string) {
-    this.document = new Document(join(dataFolder, 'servers.json'), { version: 1, servers: {} });
+    this.document = new Document(
+      join(dataFolder, 'servers.json'),
+      { version: 1, servers: {} },
+      { isOwn: true },
+    );
   }
 
   of(site: Site): Quirks {

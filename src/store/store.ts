@@ -3,7 +3,7 @@ import { Controls } from './controls.js';
 import { Database } from './database.js';
 import { Downloads } from './downloads.js';
 import { makePrivateFolder } from './folder.js';
-import { Owners } from './owners.js';
+import { FolderOwners, type Owners } from './owners.js';
 import { PartialFiles } from './partial-files.js';
 import { RunDigest } from './run-digest.js';
 import { RunFiling } from './run-filing.js';
@@ -12,10 +12,11 @@ import { RunQueue } from './run-queue.js';
 import { RunRepeats } from './run-repeats.js';
 import { RunSearch } from './run-search.js';
 import { SeenFiles } from './seen-files.js';
+import { SqliteDatabase } from './sqlite-database.js';
 import { SyncBases } from './sync-bases.js';
 import { TriggerState } from './trigger-state.js';
 
-/** Everything in the database of one data folder. Any number of processes may have it open. */
+/** Everything in the database of one data folder, or of a cluster. Any number of processes may have it open. */
 export class Store {
   readonly queue: RunQueue;
   readonly history: RunHistory;
@@ -33,10 +34,13 @@ export class Store {
   private readonly database: Database;
   private readonly owners: Owners;
 
-  constructor(readonly folder: string) {
+  constructor(
+    readonly folder: string,
+    private readonly shared?: { readonly database: Database; readonly owners: Owners },
+  ) {
     makePrivateFolder(folder);
-    this.database = new Database(folder);
-    this.owners = new Owners(folder);
+    this.database = shared?.database ?? new SqliteDatabase(folder);
+    this.owners = shared?.owners ?? new FolderOwners(folder);
     this.queue = new RunQueue(this.database, this.owners);
     this.history = new RunHistory(this.database);
     this.search = new RunSearch(this.database);
@@ -53,7 +57,8 @@ export class Store {
   }
 
   async close(): Promise<void> {
+    if (this.shared) return;
     await this.database.close();
-    this.owners.leave();
+    await this.owners.leave();
   }
 }

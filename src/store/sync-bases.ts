@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import type { BaseRecords, BaseStore } from '../engine/sync/base.js';
-import type { Database } from './database.js';
+import { put, type Database } from './database.js';
 import { inTurn } from './file-lock.js';
 
 /** Rows in one statement. SQLite takes 32,766 values. */
@@ -55,7 +55,7 @@ export class SyncBases implements BaseStore {
       for (const page of pages(changes)) {
         const rows = page.flatMap(([key, record]) => (record === null ? [] : { pair, key, record }));
         const gone = page.flatMap(([key, record]) => (record === null ? key : []));
-        if (rows.length > 0) await db.replaceInto('sync_bases').values(rows).execute();
+        if (rows.length > 0) await put(db, 'sync_bases', rows);
         if (gone.length > 0)
           await db.deleteFrom('sync_bases').where('pair', '=', pair).where('key', 'in', gone).execute();
       }

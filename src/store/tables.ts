@@ -45,6 +45,13 @@ export interface Tables {
     filed: Generated<number>;
     /** For a failure that nothing has made good yet: what it was about. */
     open: string | null;
+    /** In a cluster: the workers that may take it, and the data folder that has its work files. */
+    label: string | null;
+    node: string | null;
+    /** Counts the times that it has become due anew. Each count is one job of the queue. */
+    ticket: Generated<number>;
+    /** The last ticket that the queue is known to have. */
+    dispatched: Generated<number>;
   };
   run_events: { run: string; event: string };
   run_steps: {
@@ -105,6 +112,10 @@ export interface Tables {
   deliveries: { rule: string; id: string; run: string; received_at: number };
   /** An unfinished run that has files in the work folder of another. */
   borrowings: { run: string; lender: string };
+  /** These three exist only in PostgreSQL. */
+  documents: { name: string; revision: number; text: string };
+  members: { id: string; seen_at: number; report: string };
+  holds: { id: string; name: string; owner: string; granted: number; since: number };
   trigger_state: { rule: string; key: string; value: string };
   sync_bases: { pair: string; key: string; record: string };
   partials: { id: string; key: string; owner: string; saved_at: number; record: string };

@@ -1,4 +1,4 @@
-import type { Database, Db } from './database.js';
+import { put, type Database, type Db } from './database.js';
 
 /** A change of a trigger's state that only holds if nobody else has changed it first. */
 export interface StateChange {
@@ -18,7 +18,7 @@ export async function readState(db: Db, rule: string, key: string): Promise<stri
 }
 
 export async function writeState(db: Db, rule: string, key: string, value: string): Promise<void> {
-  await db.replaceInto('trigger_state').values({ rule, key, value }).execute();
+  await put(db, 'trigger_state', { rule, key, value });
 }
 
 /** What triggers remember besides files, such as a schedule's last tick. */

@@ -92,7 +92,7 @@ const file = (name, content = 'x') => ({
   read: () => [Buffer.from(content)],
 });
 const link = (name, pointsTo, type = 'link') => ({ name, type, pointsTo, size: 0, read: () => [] });
-const LIMITS = { mostBytes: 1e8, mostMembers: 1000, keepsLinks: true, signal, warn: () => undefined };
+const LIMITS = { mostBytes: 1e8, mostMembers: 1000, links: 'keep', signal, warn: () => undefined };
 
 test('no entry leaves the target, by name or by link', async (scene) => {
   const folder = scene.folder();

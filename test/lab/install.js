@@ -18,6 +18,7 @@ const SERVERS = [
   'microsocks',
   'tinyproxy-bin',
   'ftp-proxy',
+  'postgresql-15',
 ];
 const TOOLS = {
   openssl: 'openssl',

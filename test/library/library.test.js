@@ -53,6 +53,10 @@ for (const kind of ['proftpd', 'openssh'])
     await site.download('in/b*', local.at('back'));
     await site.sync('x', local.at('back'), { direction: 'download' });
     assert.equal(local.sub('back').names(), ['b.csv', 'c', 'z/a.csv']);
+    await site.rename('x/z/*.csv', 'x/done/*.old');
+    assert.ok(remote.has('x/done/a.old'));
+    await failure(site.upload(local.path, '', { dryrun: true }), 'usage', /dryrun/);
+    await failure(site.remove(undefined), 'usage');
     await failure(site.rename('in/a.csv', 'in/b.csv'), 'in-the-way');
     await failure(site.remove('x'), 'in-the-way', /not empty/);
     assert.instance(await failure(site.download('no', local.path), 'not-found'), TowlineError);

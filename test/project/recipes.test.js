@@ -37,6 +37,7 @@ recipe('nightly-backup.yaml', 'store', 'BACKUP', async ({ project, folder, remot
     .write({ 'a/b ü.bin': noise(3_000_000), '.hidden': 'x', empty: '', 'hollow/': '' }, 1e12);
   shell(data, 'chmod 750 .hidden');
   symlinkSync('a/b ü.bin', data.at('link'));
+  symlinkSync('/bin/sh', data.write({ 'a\\x2db': 'unit' }).at('outward'));
   for (let day = 10; day < 26; day++)
     remote.write({ [`backups/data-2020-01-${day}.tar.gz.gpg`]: '' }, Date.UTC(2020, 0, day));
   await project.ok('keygen', 'pgp', '--out', 'backup');

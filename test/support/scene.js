@@ -51,7 +51,8 @@ export class Scene {
   }
 
   async clear() {
-    for (const cleanUp of this.#cleanUps.reverse()) await cleanUp();
+    for (const cleanUp of this.#cleanUps.splice(0).reverse()) await cleanUp();
+    this.#root = undefined;
   }
 
   folder(name = '') {

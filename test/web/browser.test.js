@@ -243,7 +243,7 @@ test('no path leaves an allowed folder, a later transfer outlasts a restart, and
   await until(() => folder.has('watch/tree/deep/a'));
   assert.match(
     `${folder.sub('later').names()} ${folder.sub('backup').names()}`,
-    /^tree\/deep\/a from-backup-[\d-]+\.zip$/,
+    /^tree\/deep\/a from-\w{6}-[\d-]+\.zip$/,
   );
 });
 

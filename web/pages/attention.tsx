@@ -15,6 +15,7 @@ function noticesOf({
   failed,
   triggers,
   podcasts,
+  unserved,
   transfers_paused: paused,
 }: Overview): (VNode | false)[] {
   const link = (word: string, target: string): VNode => (
@@ -23,6 +24,13 @@ function noticesOf({
     </a>
   );
   return [
+    ...unserved.map((words) => (
+      <Notice key={words} tone="bad" title={words} actions={link('Workers', href('transfers'))}>
+        <p>
+          Start <code>towline worker</code>, with <code>--label</code> where one is needed.
+        </p>
+      </Notice>
+    )),
     problems.length > 0 && (
       <Notice
         key="file"

@@ -9,7 +9,9 @@ import { Name, number, sentence } from '../parts/text.js';
 import { at, call } from '../state/api.js';
 import { usePages } from '../state/resource.js';
 import { href } from '../state/route.js';
+import { useSession } from '../state/session.js';
 import type { Queue } from '../state/shapes.js';
+import { Workers } from './workers.js';
 
 const FIRST_FINISHED = 20;
 const nameOf = (path: string): string => path.slice(path.lastIndexOf('/') + 1);
@@ -174,7 +176,7 @@ function Finished({ finished }: Pick<Queue, 'finished'>): VNode {
 
 export function TransfersPage(): VNode {
   const queue = usePages<Queue>('transfers', { limit: 25 }, 500);
-  const paused = queue.data?.paused;
+  const [paused, { cluster }] = [queue.data?.paused, useSession()];
   const toggle = (
     <Action
       label={paused ? 'Resume all' : 'Pause all'}
@@ -189,7 +191,8 @@ export function TransfersPage(): VNode {
         {(data) => (
           <>
             <Totals queue={data} />
-            <Panel title="Queue">
+            {cluster && <Workers />}
+            <Panel title={cluster ? "This server's queue" : 'Queue'}>
               {data.total === 0 ? (
                 <Empty
                   icon="transfers"

@@ -2,6 +2,7 @@
 import type { z } from 'zod';
 import type { textView } from '../../src/server/api/browser-files.js';
 import type { comparisonView, folderView, rootList, startedView } from '../../src/server/api/browser.js';
+import type { clusterView } from '../../src/server/api/cluster.js';
 import type { activityView, overviewView, sessionView } from '../../src/server/api/overview.js';
 import type { ownEpisodePage, podcastList } from '../../src/server/api/podcasts.js';
 import type { problemList, ruleFileView } from '../../src/server/api/rule-file.js';
@@ -43,3 +44,4 @@ export type FolderEntry = FolderView['entries'][number];
 export type Root = z.infer<typeof rootList>['roots'][number];
 export type Started = z.infer<typeof startedView>;
 export type TextView = z.infer<typeof textView>;
+export type ClusterView = z.infer<typeof clusterView>;

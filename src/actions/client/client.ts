@@ -1,18 +1,28 @@
 import { posix } from 'node:path';
 import type { Job } from '../../engine/engine.js';
 import { Filter, hasWildcards } from '../../engine/filter.js';
-import { baseName, describePlace, parentOf, type Entry, type Place, type Site } from '../../engine/place.js';
+import {
+  baseName,
+  describePlace,
+  joinPath,
+  parentOf,
+  parentPath,
+  type Entry,
+  type Place,
+  type Site,
+} from '../../engine/place.js';
 import { COMPARISONS, SYNC_MODES } from '../../engine/sync/sides.js';
 import { OVERWRITE_MODES } from '../../engine/transfer/overwrite.js';
 import { VERIFY_MODES } from '../../engine/transfer/request.js';
 import { incompleteListing } from '../../engine/walk.js';
-import { TowlineError } from '../../errors/error.js';
+import { classified, hasCode, TowlineError } from '../../errors/error.js';
 import { fixedLocation, Location, parseLocation, siteNameIn } from '../../rules/location.js';
 import { mistake } from '../../rules/mistake.js';
-import { renameByMasks, renameByTemplate } from '../../rules/naming.js';
+import { renameByMasks, renameByTemplate, type Renamer } from '../../rules/naming.js';
 import { Template } from '../../rules/template.js';
 import { parseChoice, parseMode } from '../../rules/units.js';
 import { isUrl } from '../../rules/url.js';
+import { suggest } from '../../text/suggest.js';
 import type { StepContext } from '../action.js';
 import { checkFtpCommand } from '../quote.js';
 import { exists } from '../selection.js';
@@ -30,9 +40,26 @@ import { masked, watched } from './watched.js';
 const filterOf = ({ include = [], exclude = [] }: Public.WorkOptions): Filter =>
   new Filter({ include: [include].flat(), exclude: [exclude].flat() });
 
+const WORK_OPTIONS = ['include', 'exclude', 'verify', 'dryRun', 'signal'];
+
+/** Not every caller has types. A misspelt `dryRun` must not do the real thing. */
+function checkOptions(options: object, known: readonly string[]): void {
+  const unknown = Object.keys(options).find((key) => !known.includes(key));
+  if (unknown !== undefined) throw mistake(`Unknown option "${unknown}"`, suggest(unknown, known, 'options'));
+}
+
+function checked(path: unknown): string {
+  if (typeof path === 'string') return path;
+  throw mistake(
+    `A path must be text, and not ${Array.isArray(path) ? 'a list' : typeof path}`,
+    'Give one path or mask in each call.',
+  );
+}
+
 /** One site, for programs. It works through a step's context, so inside a run all that it does is on record. */
 export class Client implements Public.Connection {
   readonly #pending = new Set<Promise<unknown>>();
+  readonly #failures: (() => unknown)[] = [];
   readonly #site: Site;
   readonly #context: StepContext;
   readonly #folder: string;
@@ -58,6 +85,7 @@ export class Client implements Public.Connection {
 
   sync(from: string, to: string, options: Public.SyncOptions = {}): Public.Transfer {
     return this.#watch(options, (context) => {
+      checkOptions(options, [...WORK_OPTIONS, 'direction', 'mode', 'compare', 'force']);
       const isUpload = parseChoice(options.direction ?? 'upload', ['upload', 'download']) === 'upload';
       const settings = {
         locations: isUpload
@@ -108,19 +136,30 @@ export class Client implements Public.Connection {
           'not-found',
           `Cannot rename ${describePlace(this.#place(from))}: it does not exist`,
         );
-      const naming = entry
-        ? () => posix.relative(`/${parentOf(this.#place(from)).path}`, `/${target.path}`)
-        : renameByMasks({ [baseName(from)]: baseName(to) });
-      if (entry && target.path.startsWith('/') !== this.#place(from).path.startsWith('/'))
+      const pathTo = (place: Place): string =>
+        posix.relative(`/${parentOf(this.#place(from)).path}`, `/${place.path}`);
+      const byMasks: Renamer = (name, scope) =>
+        joinPath(
+          to.includes('/') ? pathTo(parentOf(target)) : '',
+          renameByMasks({ [baseName(from)]: baseName(to) })(name, scope),
+        );
+      const naming = entry ? () => pathTo(target) : byMasks;
+      if (!entry && hasWildcards(parentPath(from)))
+        throw mistake('Only names can be masks here, and not folders', 'Rename in one folder at a time.');
+      if (
+        (entry ?? to.includes('/')) &&
+        target.path.startsWith('/') !== this.#place(from).path.startsWith('/')
+      )
         throw mistake('One of the paths is absolute and the other is not', 'Write both in the same way.');
       await rename.run({ ...this.#targets(from, entry), rename: naming, overwrite: 'never' }, this.#context);
     });
   }
 
-  remove(path: string, { recursive = false } = {}): Promise<void> {
+  remove(path: string, options: { readonly recursive?: boolean } = {}): Promise<void> {
     return this.#do(async (job) => {
+      checkOptions(options, ['recursive']);
       const entry = await job.stat(this.#place(path));
-      if (entry?.type !== 'directory' || recursive)
+      if (entry?.type !== 'directory' || options.recursive)
         return void (await deleteAction.run(this.#targets(path, entry), this.#context));
       if (!(await job.removeFolder(this.#place(path))))
         throw new TowlineError('in-the-way', `${describePlace(this.#place(path))} is not empty`, {
@@ -157,21 +196,25 @@ export class Client implements Public.Connection {
     // A paused transfer would be waited for for ever.
     for (const work of this.#pending as Set<Partial<Public.Transfer>>)
       if (work.status === 'paused') work.abort?.();
-    await Promise.allSettled(this.#pending);
+    await Promise.allSettled([...this.#pending].map((work) => Promise.prototype.then.call(work)));
     await this.#onClose?.();
+    const unheeded = this.#failures
+      .map((failure) => failure())
+      .find((error) => error !== undefined && !hasCode(error, 'canceled'));
+    if (unheeded) throw classified(unheeded);
   }
 
   #remote(path: string): Location {
     const { root, scheme } = this.#site;
     return new Location(
       this.#site,
-      path.startsWith('/') && scheme !== 'local' ? '/' : root,
+      checked(path).startsWith('/') && scheme !== 'local' ? '/' : root,
       new Template(path, true),
     );
   }
 
   #local(path: string): Location {
-    if (path === '') throw mistake('The local path is empty', 'Write "." for the current folder.');
+    if (checked(path) === '') throw mistake('The local path is empty', 'Write "." for the current folder.');
     return parseLocation(/^[^/\\]{2,}:/.test(path) ? `./${path}` : path, {
       sites: this.#context.sites,
       folder: this.#folder,
@@ -181,7 +224,7 @@ export class Client implements Public.Connection {
 
   #anywhere(path: string): Location {
     const { sites } = this.#context;
-    return isUrl(path) || sites.names.includes(siteNameIn(path) ?? '')
+    return isUrl(checked(path)) || sites.names.includes(siteNameIn(path) ?? '')
       ? parseLocation(path, { sites, folder: this.#folder, literal: true })
       : this.#remote(path);
   }
@@ -202,6 +245,7 @@ export class Client implements Public.Connection {
 
   #transfer(ends: () => [Location, Location], options: Public.TransferOptions): Public.Transfer {
     return this.#watch(options, (context) => {
+      checkOptions(options, [...WORK_OPTIONS, 'as', 'overwrite']);
       const [from, to] = ends();
       const settings = {
         overwrite: parseChoice(options.overwrite ?? 'changed', OVERWRITE_MODES),
@@ -240,7 +284,13 @@ export class Client implements Public.Connection {
   #track<Work extends Promise<unknown>>(work: Work): Work {
     const forget = (): boolean => this.#pending.delete(work);
     this.#pending.add(work);
-    work.then(forget, forget);
-    return work;
+    const then = work.then.bind(work);
+    let isHeeded = false;
+    then(forget, (error: unknown) => (forget(), this.#failures.push(() => (isHeeded ? undefined : error))));
+    // `await` calls `then` only on a promise that does not seem to be a plain one.
+    return Object.defineProperties(work, {
+      constructor: { value: undefined },
+      then: { value: (...handlers: Parameters<typeof then>) => ((isHeeded = true), then(...handlers)) },
+    });
   }
 }

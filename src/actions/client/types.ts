@@ -78,7 +78,7 @@ export interface Connection {
   exists(path: string): Promise<boolean>;
   /** With the folders above it. One that exists is no error. */
   mkdir(path: string): Promise<void>;
-  /** `to` is the new path, which must be free. With masks, such as "in/*.tmp" and "*.csv", files stay in their folder. */
+  /** `to` is the new path, which must be free. With masks, such as "in/*.tmp" and "*.csv", files stay in their folder unless `to` names one. */
   rename(from: string, to: string): Promise<void>;
   /** A folder must be empty, unless `recursive` is set. What is not there is no error. */
   remove(path: string, options?: { readonly recursive?: boolean }): Promise<void>;
@@ -86,7 +86,7 @@ export interface Connection {
   chmod(path: string, mode: number | string): Promise<void>;
   /** Sends raw FTP commands, and resolves with the last reply. */
   quote(...commands: string[]): Promise<string>;
-  /** Waits for the work under way, and disconnects. */
+  /** Waits for the work under way, and disconnects. It fails if work that nobody awaited has failed. */
   close(): Promise<void>;
 }
 

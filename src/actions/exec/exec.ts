@@ -86,7 +86,7 @@ async function invoke(options: ExecOptions, scope: Scope, context: StepContext):
   const own = Object.entries(options.environment).map(
     ([name, value]) => [name, value.render(scope)] as const,
   );
-  const shown = words.map(shellWord).join(' ');
+  const shown = words.map((word) => shellWord(context.sites.secrets.mask(word))).join(' ');
   if (context.dryRun) {
     caller.inform(`Would run ${shown}`);
     return '';
@@ -114,11 +114,16 @@ async function lookAgain(file: FlowFile, context: StepContext): Promise<FlowFile
 
 async function run(options: ExecOptions, context: StepContext): Promise<FlowFile[]> {
   const { files, scope } = context;
-  context.describe({ command: options.command.map(({ text }) => shellWord(text)).join(' ') });
+  context.describe({
+    command: options.command.map(({ text }) => shellWord(context.sites.secrets.mask(text))).join(' '),
+  });
   if (usesFile(options))
     await forEachTarget(context, files, async (file) => ({
       outcome: 'processed',
-      reason: await invoke(options, withFile(scope, file), context),
+      made: file,
+      reason: context.delivered.has(describePlace(file.place))
+        ? 'in an earlier attempt'
+        : await invoke(options, withFile(scope, file), context),
     }));
   else if (takesAll(options)) {
     const reason = files.length > 0 ? await invoke(options, scope, context) : '';

@@ -123,6 +123,7 @@ function plan(
 export const compress: Action<CompressOptions> = {
   name: 'compress',
   summary: 'Packs files into an archive, and hands that on.',
+  role: 'delivers',
   flow: makingFlow,
   findsFiles: ({ from }) => from !== undefined,
   run: (options, context) =>

@@ -42,6 +42,7 @@ function pieceFor(file: FlowFile, { unpacking }: ExtractOptions, { job }: StepCo
 export const extract: Action<ExtractOptions> = {
   name: 'extract',
   summary: 'Unpacks zip, tar, tar.gz, gz and cab files, and hands on what was in them.',
+  role: 'delivers',
   flow: makingFlow,
   findsFiles: ({ from }) => from !== undefined,
   run(options, context) {
@@ -54,9 +55,11 @@ export const extract: Action<ExtractOptions> = {
       keyed({
         ...makingKeys(setting),
         password: setting.secret().optional().describe('Opens a zip with AES or the older cipher.'),
-        links: choice(['ignore', 'keep'])
+        links: choice(['ignore', 'keep', 'all'])
           .default('ignore')
-          .describe('`keep` makes the symbolic links that stay inside, and refuses an archive with others.'),
+          .describe(
+            '`keep` makes the symbolic links that stay inside, and refuses an archive with others. `all` is for your own backups.',
+          ),
         charset: charsetField
           .optional()
           .describe('Of names that are not UTF-8. By default cp437 in a zip, and Western elsewhere.'),
@@ -71,7 +74,7 @@ export const extract: Action<ExtractOptions> = {
         unpacking: {
           password: given.password,
           charset: given.charset,
-          keepsLinks: given.links === 'keep',
+          links: given.links,
           mostBytes: given.max_unpacked,
           mostMembers: given.max_files,
         },

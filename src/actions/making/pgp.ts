@@ -145,6 +145,7 @@ function describeKeys(keys: KeySet): Record<string, string> {
 export const encrypt: Action<PgpOptions & { readonly armor: boolean }> = {
   name: 'encrypt',
   summary: 'Encrypts each file with OpenPGP, and hands on the result.',
+  role: 'seals',
   flow: makingFlow,
   findsFiles: ({ from }) => from !== undefined,
   async run(options, context) {
@@ -178,6 +179,7 @@ export const encrypt: Action<PgpOptions & { readonly armor: boolean }> = {
 export const decrypt: Action<PgpOptions> = {
   name: 'decrypt',
   summary: 'Decrypts each OpenPGP file, and hands on the result once it is proved whole.',
+  role: 'delivers',
   flow: makingFlow,
   findsFiles: ({ from }) => from !== undefined,
   async run(options, context) {

@@ -71,6 +71,7 @@ export const publish: Action<PublishOptions> = {
   name: 'publish',
   summary:
     'Makes each audio or video file an episode of a podcast. Its fields are templates, and override the tags and the YAML beside the file.',
+  role: 'delivers',
   flow: filesFromBefore,
   findsFiles: ({ from }) => from !== undefined,
   run,

@@ -1,4 +1,5 @@
-import { placeKey } from '../../engine/place.js';
+import { Filter } from '../../engine/filter.js';
+import { describePlace, inside, placeKey } from '../../engine/place.js';
 import { isSameVersion } from '../../engine/transfer/request.js';
 import { hasCode } from '../../errors/error.js';
 import { converted, keyed } from '../../rules/fields.js';
@@ -30,6 +31,19 @@ async function targetsOf(options: TargetOptions, context: StepContext): Promise<
   return [...new Map(found.flat().map((file) => [placeKey(file.place), file])).values()];
 }
 
+/** To a file, or to anything in a folder. */
+async function objectionIn(target: FlowFile, { objectionTo, job }: StepContext): Promise<string | undefined> {
+  const inner =
+    target.entry.type === 'directory'
+      ? (await job.walk(target.place, { filter: new Filter(), links: 'keep' })).files
+      : [];
+  const files = [
+    target,
+    ...Array.from(inner, ([relative, entry]) => ({ place: inside(target.place, relative), relative, entry })),
+  ];
+  return files.map((file) => objectionTo?.(file)).find(Boolean);
+}
+
 async function run(options: TargetOptions, context: StepContext): Promise<FlowFile[]> {
   const { job, scope, dryRun } = context;
   context.describe(describeSources(options.from, scope));
@@ -42,7 +56,14 @@ async function run(options: TargetOptions, context: StepContext): Promise<FlowFi
     targets,
     async (file) => {
       const earlier = known.get(placeKey(file.place));
-      if (earlier?.unsent) return { outcome: 'kept', reason: 'an earlier step did not deliver it' };
+      const objection =
+        earlier?.fate && earlier.fate !== 'sent'
+          ? 'an earlier step did not deliver it'
+          : await objectionIn(file, context);
+      if (objection) {
+        job.caller.warn(`${describePlace(file.place)} is not deleted: ${objection}.`);
+        return { outcome: 'kept', reason: objection };
+      }
       const now = earlier && !dryRun && file.entry.type === 'file' ? await job.stat(file.place) : undefined;
       if (earlier && now && !isSameVersion(earlier.entry, now))
         return { outcome: 'deferred', reason: 'it has changed since it was seen' };
@@ -58,7 +79,8 @@ async function run(options: TargetOptions, context: StepContext): Promise<FlowFi
 export const deleteAction: Action<TargetOptions> = {
   name: 'delete',
   summary:
-    'Deletes files, or whole folders. It spares a file that has changed since it came, or that an earlier step did not deliver.',
+    'Deletes files, or whole folders. It spares those that an earlier step did not deliver, and those that have changed or come since it read them.',
+  role: 'deletes',
   flow: filesFromBefore,
   findsFiles: ({ from }) => from !== undefined,
   run,

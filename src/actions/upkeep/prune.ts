@@ -56,7 +56,7 @@ async function run(options: PruneOptions, context: StepContext): Promise<FlowFil
     keep: String(options.keep),
     ...(options.olderThan > 0 && { older_than: formatDuration(options.olderThan) }),
   });
-  if (context.afterFailure || files.some(({ unsent }) => unsent)) {
+  if (context.fellShort) {
     job.caller.warn('Nothing is pruned, because an earlier step failed or left a file unsent.');
     return [...files];
   }

@@ -77,9 +77,11 @@ async function run(options: RenameOptions, context: StepContext): Promise<FlowFi
     const { outcome, target, reason } = await move(file, wanted, options, context);
     if (outcome !== 'moved') return { outcome, reason };
     const made = {
+      ...file,
+      pinned: false,
+      origin: file.consumed ? (file.origin ?? placeKey(file.place)) : undefined,
       place: target,
       relative: joinPath(parentPath(file.relative), joinPath(parentPath(name), baseName(target.path))),
-      entry: file.entry,
     };
     results.set(describePlace(file.place), made);
     return { outcome, target, made };

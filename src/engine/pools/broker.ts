@@ -5,7 +5,7 @@ import { FULL_LOAD, type Caller, type Load, type Quirks, type Session } from '..
 import { type ProxyServer, type Site } from '../protocols/site.js';
 import type { Trust } from '../protocols/trust.js';
 import type { Transfer } from '../queue.js';
-import { ASK_AGAIN, Pool, type Line } from './pool.js';
+import { ASK_AGAIN, Pool, type ConnectionPermits, type Line } from './pool.js';
 
 /** On whose behalf connections are asked for. */
 export interface Claim {
@@ -84,6 +84,7 @@ export class Broker {
   private dispatchDue = false;
   /** Connections to all servers together. */
   limit = 12;
+  permits: ConnectionPermits | undefined;
   private routing: Routing = {};
 
   constructor(
@@ -113,7 +114,8 @@ export class Broker {
     );
     const key = site.scheme === 'local' ? '' : JSON.stringify(settings.sort(([a], [b]) => (a < b ? -1 : 1)));
     const pool =
-      this.pools.get(key) ?? new Pool(site, this.quirksOf(site), this.trust, () => this.dispatchSoon());
+      this.pools.get(key) ??
+      new Pool(site, this.quirksOf(site), this.trust, () => this.dispatchSoon(), this.permits);
     if (!this.pools.has(key)) this.numbers.set(pool, ++this.clock);
     this.pools.set(key, pool);
     this.keyOfSite.set(given, key);

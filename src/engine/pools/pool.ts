@@ -1,5 +1,5 @@
 import { classified, hasCode, TowlineError } from '../../errors/error.js';
-import { LONGEST_TIMER } from '../../time/abort.js';
+import { LONGEST_TIMER, withChildSignal } from '../../time/abort.js';
 import { awaitedLater, Turns } from '../../time/turns.js';
 import { PROTOCOLS } from '../protocols/registry.js';
 import {
@@ -10,7 +10,7 @@ import {
   type Quirks,
   type Session,
 } from '../protocols/session.js';
-import type { Site } from '../protocols/site.js';
+import { origin, type Site } from '../protocols/site.js';
 import type { Trust } from '../protocols/trust.js';
 
 const KEEP_ALIVE_MS = 20_000;
@@ -23,6 +23,23 @@ const FAILED_CONNECT_MS = 200;
 /** The connection failed, but the pool has others or has learnt something: ask again. */
 export const ASK_AGAIN = new TowlineError('fallback', 'The connection was not needed after all');
 
+/** Counts a site's connections together with those of other processes. */
+export interface ConnectionPermits {
+  /** Without `wait`, undefined if none is free. `onWanted` hears that someone is waiting for one. */
+  take(
+    name: string,
+    limit: number,
+    wait: AbortSignal | undefined,
+    onWanted: () => void,
+  ): Promise<(() => Promise<void>) | undefined>;
+}
+
+/** Two processes that each hold one end of a copy would wait for each other for ever, so each lets go after a while. */
+const PERMIT_WAIT_MS = 10_000;
+const PERMIT_CEILING_MS = 1500;
+/** How long a busy pool keeps its last connection from another process. */
+const FAIR_TURN_MS = 5000;
+
 /** One connection, from the moment that it is decided on. */
 export interface Line {
   readonly pool: Pool;
@@ -33,6 +50,7 @@ export interface Line {
   /** It takes no new work, because another site is waiting for its place. */
   draining: boolean;
   idleTimers: NodeJS.Timeout[];
+  permit?: { readonly since: number; readonly release: () => Promise<void> };
 }
 
 /** The connections to one account on one server. */
@@ -40,6 +58,7 @@ export class Pool {
   readonly lines = new Set<Line>();
   private readonly limits = new Map<string, number>();
   private readonly logins = new Turns();
+  private readonly permitTurns = new Turns();
   private loginWorks = false;
   private ceiling = { lines: Infinity, until: 0 };
   private failure: { error: TowlineError; until: number } | undefined;
@@ -49,6 +68,7 @@ export class Pool {
     private readonly quirks: Quirks,
     private readonly trust: Trust,
     private readonly onChange: () => void,
+    private readonly permits?: ConnectionPermits,
   ) {}
 
   get isRemote(): boolean {
@@ -95,7 +115,11 @@ export class Pool {
 
   open(caller: Caller): Line {
     const connecting = new AbortController();
-    const ready = this.connect({ ...caller, signal: connecting.signal }).then(
+    const connect = (): Promise<Session> => this.connect({ ...caller, signal: connecting.signal });
+    const needsPermit = this.permits && this.isRemote && !this.site.link;
+    const ready = (
+      needsPermit ? this.permitTurns.run(() => this.obtainPermit(line)).then(connect) : connect()
+    ).then(
       (session) => {
         if (!this.lines.has(line)) session.destroy();
         return (line.session = session);
@@ -132,6 +156,32 @@ export class Pool {
     for (const timer of line.idleTimers.splice(0)) clearTimeout(timer);
     line.connecting.abort(ASK_AGAIN);
     await line.session?.close();
+    await line.permit?.release();
+  }
+
+  /** Only the first connection is waited for: with one, the work can go on. */
+  private async obtainPermit(line: Line): Promise<void> {
+    const holders = [...this.lines].filter(({ permit, draining }) => permit && !draining).length;
+    const release = await withChildSignal(line.connecting.signal, async (waiting) => {
+      const timer = setTimeout(() => waiting.abort(ASK_AGAIN), PERMIT_WAIT_MS * (1 + Math.random()));
+      const limit = Math.min(...this.limits.values());
+      return this.permits
+        ?.take(origin(this.site), limit, holders === 0 ? waiting.signal : undefined, () => this.giveWay())
+        .finally(() => clearTimeout(timer));
+    });
+    if (release) line.permit = { since: performance.now(), release };
+    else this.ceiling = { lines: holders, until: performance.now() + PERMIT_CEILING_MS };
+    if (!release || !this.lines.has(line)) throw ASK_AGAIN;
+  }
+
+  /** Frees a connection for another process: an idle one, one of several, or the last once it has had its turn. */
+  private giveWay(): void {
+    const held = [...this.lines].filter(({ permit }) => permit).sort((a, b) => a.load - b.load);
+    const [line] = held;
+    if (!line || held.some(({ draining }) => draining)) return;
+    line.draining =
+      line.load === 0 || held.length > 1 || performance.now() - (line.permit?.since ?? 0) > FAIR_TURN_MS;
+    this.onChange();
   }
 
   private async connect(caller: Caller): Promise<Session> {
@@ -165,6 +215,7 @@ export class Pool {
 
   private failed(line: Line, error: TowlineError, caller: Caller): TowlineError {
     this.lines.delete(line);
+    void line.permit?.release();
     if (error === ASK_AGAIN) return error;
     caller.trace(`! ${error.message}`);
     if (error.code === 'fallback') return ASK_AGAIN;

@@ -7,6 +7,7 @@ import { SubscriptionDesk } from '../../service/subscription-desk.js';
 import { VERSION } from '../../text/version.js';
 import type { FrontDoor } from '../front-door.js';
 import { addBrowser } from './browser.js';
+import { addCluster } from './cluster.js';
 import { addEvents } from './events.js';
 import { addOverview } from './overview.js';
 import { addPodcasts } from './podcasts.js';
@@ -56,6 +57,7 @@ export function addApi(api: Api, service: Service, door: FrontDoor, key: string)
   addBrowser(api, service, editor, desk);
   addTransfers(api, service);
   addSites(api, service);
+  addCluster(api, service);
   addSubscriptions(api, new SubscriptionDesk(service));
   addPodcasts(api, service, door);
 }

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { unservedWork } from '../../service/cluster/standing.js';
 import type { Service } from '../../service/service.js';
 import { HOUR } from '../../store/run-filing.js';
 import { iso } from '../../store/run-summary.js';
@@ -14,6 +15,7 @@ export const sessionView = z.object({
   version: z.string(),
   rule_file: z.string(),
   rules: z.array(z.string()),
+  cluster: z.boolean(),
 });
 export const overviewView = z.object({
   rule_file_problems: z.array(z.string()).describe('While there are any, the last good rules stay active.'),
@@ -25,6 +27,7 @@ export const overviewView = z.object({
     .describe('Those whose feed cannot be written.'),
   failed: z.array(group).describe('Failures that no later run has made good, by rule and error code.'),
   waiting: z.array(group).describe('Runs that wait for a retry, by rule, and each that a guard holds.'),
+  unserved: z.array(z.string()).describe('In a cluster, work that no member is there to do.'),
   transfers_paused: z.boolean(),
   queued: z.number(),
   running: z.number(),
@@ -63,6 +66,7 @@ export function addOverview(api: Api, service: Service): void {
       role,
       version: VERSION,
       rule_file: home.file,
+      cluster: home.cluster !== undefined,
       rules: [...service.ruleSet.rules.keys()],
     }),
   );
@@ -89,6 +93,7 @@ export function addOverview(api: Api, service: Service): void {
         podcasts: [...service.feeds.faults].map(([name, error]) => ({ name, error })),
         failed: await digest.openFailures(),
         waiting: await digest.waiting(),
+        unserved: home.cluster ? await unservedWork(home.cluster, service.ruleSet) : [],
         transfers_paused: home.engine.queue.isPaused,
         queued: runsThatAre('queued'),
         running: runsThatAre('running'),

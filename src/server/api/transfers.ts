@@ -116,8 +116,8 @@ export function addTransfers(api: Api, service: Service): void {
           response: done,
         },
       },
-      () => {
-        queue[verb]();
+      async () => {
+        await service.setTransfersPaused(verb === 'pause');
         return OK;
       },
     );

@@ -1,7 +1,8 @@
 // Turns what was done by hand into a rule of the rule file.
+import { createHash } from 'node:crypto';
 import { Document, isMap, isScalar, parse, parseDocument, visit } from 'yaml';
 import { z } from 'zod';
-import { baseName, isLocal } from '../../engine/place.js';
+import { baseName, isLocal, placeKey } from '../../engine/place.js';
 import { TowlineError } from '../../errors/error.js';
 import { mistake, NAME, NAME_HINT } from '../../rules/mistake.js';
 import { isRecord } from '../../rules/source.js';
@@ -35,7 +36,8 @@ function ruleFor(wish: z.infer<typeof ruleWish>, spots: Spots): object {
       do: [{ [verbFor(source, spots.place(wish.to))]: { to } }],
     };
   }
-  const stem = `${slug(baseName(source.path) || wish.from.root) || 'files'}-backup`;
+  // Two folders of one name must not replace, and prune, each other's backups.
+  const stem = `${slug(baseName(source.path) || wish.from.root) || 'files'}-${createHash('sha256').update(placeKey(source)).digest('hex').slice(0, 6)}`;
   return {
     when: { schedule: { at: '02:30' } },
     do: [

@@ -79,7 +79,7 @@ export class Spots {
     return [
       ...browse.map((id) => ({
         id,
-        label: this.short(id),
+        label: id === this.folder ? id : this.short(id),
         kind: 'local' as const,
         bookmarks: [],
         managed: false,

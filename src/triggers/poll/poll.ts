@@ -1,4 +1,4 @@
-import { describePlace, inside, pathWithin, placeKey } from '../../engine/place.js';
+import { describePlace, inside, isLocal, pathWithin, placeKey } from '../../engine/place.js';
 import { classified, TowlineError } from '../../errors/error.js';
 import { converted, keyed, timerDuration } from '../../rules/fields.js';
 import { formatDuration } from '../../text/format.js';
@@ -116,6 +116,7 @@ export const poll: Trigger<PollOptions> = {
   start: (options, context) => new Poller(options, context),
   conclude,
   subject: folderKey,
+  isLocal: ({ folder }) => isLocal(folder),
 
   async offerPending(options, context) {
     const inbox = inboxFor(options, context);

@@ -50,6 +50,7 @@ export const watch: Trigger<WatchOptions> = {
   start: (options, context) => new Watcher(options, context),
   conclude,
   subject: folderKey,
+  isLocal: ({ folder }) => isLocal(folder),
 
   async offerPending(given, context) {
     const options = { ...given, create: given.create && !context.dryRun };

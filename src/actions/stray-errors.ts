@@ -1,0 +1,20 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+
+const owners = new AsyncLocalStorage<(error: unknown) => void>();
+
+function onStray(error: Error): void {
+  const owner = owners.getStore();
+  if (owner) return owner(error);
+  // Any other fault is as fatal as it would have been without this listener.
+  if (process.listenerCount('uncaughtException') > 1) return;
+  process.off('uncaughtException', onStray);
+  process.nextTick(() => {
+    throw error;
+  });
+}
+
+/** Runs a user's code. What it throws in a timer, or leaves unhandled in a promise, fails it and not the whole process. */
+export function contained<T>(work: () => Promise<T>): Promise<T> {
+  if (!process.listeners('uncaughtException').includes(onStray)) process.on('uncaughtException', onStray);
+  return new Promise((resolve, reject) => void owners.run(reject, work).then(resolve, reject));
+}

@@ -1,0 +1,49 @@
+import { z } from 'zod';
+import type { Service } from '../../service/service.js';
+import { answers, time, type Api } from './shapes.js';
+
+export const clusterView = z.object({
+  members: z
+    .array(
+      z.object({
+        id: z.string(),
+        role: z.enum(['server', 'worker', 'command']),
+        host: z.string(),
+        labels: z.array(z.string()).readonly(),
+        version: z.string(),
+        started: time,
+        running: z.number(),
+        speed: z.number(),
+        transfers: z
+          .array(
+            z.object({
+              rule: z.string(),
+              run: z.string().nullable(),
+              source: z.string(),
+              target: z.string(),
+              bytes: z.number(),
+              size: z.number().nullable(),
+              speed: z.number(),
+            }),
+          )
+          .readonly(),
+      }),
+    )
+    .describe('None outside a cluster.'),
+});
+
+export function addCluster(api: Api, { home: { cluster } }: Service): void {
+  api.get(
+    '/workers',
+    {
+      schema: {
+        summary: "A cluster's workers and servers, and what each is transferring",
+        tags: ['server'],
+        response: answers(clusterView),
+      },
+    },
+    async () => ({
+      members: (await cluster?.owners.all()) ?? [],
+    }),
+  );
+}

@@ -1,0 +1,83 @@
+import { sql } from 'kysely';
+import type { Database } from '../database.js';
+import { NO_OWNER, type Owners } from '../owners.js';
+import { claimable, IS_FIRST_IN_LANE, markInterrupted, startAttempt, type ClaimedRun } from '../run-claim.js';
+import { NEVER } from '../run-summary.js';
+import { LIVING } from './members.js';
+
+/** One time that a run is due. It is all that a job holds. */
+export interface Ticket {
+  readonly id: string;
+  readonly ticket: number;
+}
+
+const AT_ONCE = 500;
+
+/** Joins the stored runs to the queue. A run is stored first and handed over after, so a crash between only delays it. */
+export class Outbox {
+  constructor(
+    private readonly database: Database,
+    private readonly owners: Owners,
+  ) {}
+
+  /** The runs whose turn it is, and for which the queue may have no job. */
+  pending(): Promise<(Ticket & { label: string | null; due_at: number })[]> {
+    return this.database.read((db) =>
+      db
+        .selectFrom('runs')
+        .select(['id', 'ticket', 'label', 'due_at'])
+        .where(sql<boolean>`finished_at IS NULL AND dispatched < ticket`)
+        .where('owner', '=', NO_OWNER)
+        .where('due_at', '<', NEVER)
+        .where(IS_FIRST_IN_LANE)
+        .orderBy('seq')
+        .limit(AT_ONCE)
+        .execute(),
+    );
+  }
+
+  async markHandedOver(tickets: readonly Ticket[]): Promise<void> {
+    const [ids, numbers] = [tickets.map(({ id }) => id), tickets.map(({ ticket }) => ticket)];
+    await this.database.write((db) =>
+      sql`UPDATE runs SET dispatched = sent.ticket FROM unnest(${ids}::text[], ${numbers}::int[]) AS sent (id, ticket) WHERE runs.id = sent.id AND dispatched < sent.ticket`.execute(
+        db,
+      ),
+    );
+  }
+
+  /** Undefined if the ticket is out of date. One that comes for a run under way is that of a worker who fell silent. */
+  claim({ id, ticket }: Ticket): Promise<ClaimedRun | undefined> {
+    return this.database.write(async (db) => {
+      const row = await claimable(db).where('id', '=', id).where('ticket', '=', ticket).executeTakeFirst();
+      return row && startAttempt(db, row, this.owners);
+    });
+  }
+
+  /** The runs of a command that died were never in the queue. */
+  releaseOrphans(): Promise<void> {
+    return this.database.write(async (db) => {
+      const orphans = await db
+        .updateTable('runs')
+        .set({ owner: NO_OWNER, status: sql`CASE status WHEN 'running' THEN 'queued' ELSE status END` })
+        .where(sql<boolean>`finished_at IS NULL AND dispatched < ticket`)
+        .where('owner', '!=', NO_OWNER)
+        .where('owner', 'not in', LIVING)
+        .returning('id')
+        .execute();
+      for (const { id } of orphans) await markInterrupted(db, id);
+    });
+  }
+
+  /** How many runs wait for a worker, by label. */
+  async backlog(): Promise<{ label: string | null; runs: number }[]> {
+    return this.database.read((db) =>
+      db
+        .selectFrom('runs')
+        .select(({ fn }) => ['label', fn.countAll<number>().as('runs')])
+        .where('status', '=', 'queued')
+        .where('due_at', '<=', Date.now())
+        .groupBy('label')
+        .execute(),
+    );
+  }
+}

@@ -1,0 +1,142 @@
+import * as assert from 'uvu/assert';
+import { DATABASE_PASSWORD } from '../lab/postgres.js';
+import { openPage } from '../support/browser.js';
+import { clusterWith } from '../support/cluster.js';
+import { tcpProxy } from '../support/proxies.js';
+import { suite, until } from '../support/suite.js';
+
+const test = suite('what a cluster shares');
+const sh = (script) => ({ exec: { command: ['sh', '-c', script] } });
+
+test.lab(
+  'a tick and a delivery make one run; overlap, labels, connections and cancel hold across members',
+  async (scene) => {
+    const remote = await tcpProxy(scene, await scene.remote('openssh'));
+    const rules = {
+      tick: { when: { schedule: { every: '1s' } }, overlap: 'parallel', do: [sh('true')] },
+      hook: {
+        when: { webhook: { secret: 'a long enough secret' } },
+        do: [sh('mkdir inside && sleep 0.2 && rmdir inside')],
+      },
+      near: {
+        runs_on: 'nas',
+        when: { watch: { path: 'in', settle: '10ms' } },
+        do: [{ upload: { to: 's:near' } }],
+      },
+      wide: { runs_on: 'any', overlap: 'parallel', do: [{ upload: { from: 'many', to: 's:{{ run.id }}' } }] },
+      stuck: { do: [sh('sleep 300')] },
+      unlabelled: { do: [{ mkdir: { path: 'x' } }] },
+    };
+    const { project, database, worker, server, count } = await clusterWith(scene, {
+      sites: { s: remote.site({ connections: 2 }) },
+      rules,
+    });
+    project.folder.write(
+      { 'in/a': 'one', ...Object.fromEntries(Array.from({ length: 40 }, (_, n) => [`many/${n}`, ''])) },
+      1e12,
+    );
+    const [one, two, plain] = await Promise.all([
+      server('s1'),
+      server('s2'),
+      worker('w1', '--concurrency', '2'),
+    ]);
+    assert.equal(
+      (await project.json('check')).problems.map(({ message, source }) => [
+        source.trim(),
+        message.includes('local paths'),
+      ]),
+      [['unlabelled:', true]],
+    );
+    assert.equal((await one.api.get('overview')).unserved, ['No worker has the label "nas"']);
+    const labelled = await worker('w2', '--label', 'nas', '--concurrency', '2');
+    const call = ({ url }, id) =>
+      fetch(`${url}/hooks/hook`, {
+        method: 'POST',
+        headers: { authorization: 'Bearer a long enough secret', 'x-delivery-id': id },
+      });
+    await Promise.all(['1', '2', '3', '4'].flatMap((id) => [call(one, id), call(two, id)]));
+    for (const run of await Promise.all(Array.from({ length: 8 }, () => one.api.post('rules/wide/runs'))))
+      await two.api.ended(run);
+    await until(
+      async () =>
+        (await count("rule IN ('hook', 'near') AND status = 'succeeded'")) === 5 &&
+        (await count("rule = 'tick'")) > 3,
+    );
+    const ticks = (await one.api.runs('rule=tick')).map(({ cause }) => cause.split(' ').pop());
+    assert.equal(
+      [await count("rule = 'hook'"), new Set(ticks).size, remote.proxy.mostOpen <= 3],
+      [4, ticks.length, true],
+    );
+    assert.equal(
+      [plain, labelled].map(({ stderr }) => [/"wide".*Succeeded/.test(stderr), /"near"/.test(stderr)]),
+      [
+        [true, false],
+        [true, true],
+      ],
+    );
+    const stuck = await one.api.post('rules/stuck/runs');
+    await until(() => count("rule = 'stuck' AND status = 'running'"));
+    await two.api.post(`runs/${stuck.id}/cancel`);
+    await one.api.ended(stuck, 'canceled');
+    await one.api.post('rules/tick/pause');
+    await until(async () => (await two.api.get('rules/tick')).paused);
+    const page = await openPage(scene, two.link);
+    await page.section('Transfers');
+    await page.shows('nas', page.getByRole('region', { name: 'Workers and servers' }));
+    page.wasFaultless();
+    assert.equal(
+      (await database.query('SELECT DISTINCT jsonb_object_keys(data::jsonb) AS key FROM bullmq.job')).filter(
+        ({ key }) => !['id', 'ticket'].includes(key),
+      ),
+      [],
+    );
+    assert.is((await labelled.stop()).status, 0);
+    await database.stop();
+    assert.not.match(JSON.stringify(await project.expect(1, 'runs')), DATABASE_PASSWORD);
+    assert.is((await plain.stop()).status, 0);
+  },
+);
+
+test.lab(
+  'an embedded data folder moves in with its history, what it has seen, and its sites',
+  async (scene) => {
+    const remote = await scene.remote('openssh');
+    const rules = {
+      r: {
+        runs_on: 'here',
+        when: { watch: { path: 'in', settle: '10ms' } },
+        do: [{ upload: { to: 'web:' } }],
+      },
+    };
+    const { project, worker, server } = await clusterWith(scene, { rules });
+    const { TOWLINE_DATABASE_URL: url } = project.env;
+    Object.assign(project.env, { TOWLINE_DATABASE_URL: '', TOWLINE_PASSWORD: remote.site().password });
+    project.folder.write({ 'in/Älter.txt': 'one' }, 1e12);
+    for (const words of [
+      ['site', 'add', 'web', remote.url],
+      ['trust', 'web'],
+      ['run', 'r'],
+      ['runs', '--search', 'x'],
+    ])
+      await project.ok(...words);
+    const before = await project.runs();
+    project.env.TOWLINE_DATABASE_URL = url;
+    await project.ok('migrate');
+    assert.match((await project.expect(1, 'migrate')).stderr, 'in use already');
+    assert.equal(
+      (await project.json('runs', '--search', 'äLT', '--data', 'elsewhere')).runs.map(({ id }) => id),
+      [before[0].id],
+    );
+    project.folder.write({ 'in/new': 'two' }, 1e12);
+    const [{ api }] = await Promise.all([server('s'), worker('w', '--label', 'here')]);
+    assert.equal(
+      (await api.runsReach(2)).map(({ cause }) => cause),
+      ['new', 'Älter.txt'],
+    );
+    await project.ok('site', 'copy', 'web', 'twin', '--data', 'elsewhere');
+    await until(async () => (await api.get('sites')).total === 2);
+    assert.match((await project.expect(1, 'run', 'r')).stderr, 'TOWLINE_LABELS=here');
+  },
+);
+
+test.run();

@@ -1,0 +1,142 @@
+import * as assert from 'uvu/assert';
+import { Project } from '../support/project.js';
+import { suite } from '../support/suite.js';
+import { byHand, failedRun, shell } from '../support/tools.js';
+
+const test = suite('no combination of steps loses a file');
+const watching = (...steps) => ({
+  when: { watch: { path: 'in', after: 'delete', settle: '10ms', batch: '10ms' } },
+  do: steps,
+});
+const SEND = { copy: { to: 'out' } };
+const CSV_ONLY = { copy: { to: 'out', include: '*.csv' } };
+const PACK = { compress: { from: 'in', as: 'taken.zip' } };
+const EMPTY = { delete: { from: 'in' } };
+const LOOK = { exec: { command: ['test', '-f', '{{ file.path }}'] } };
+const script = (name) => ({ script: { module: `${name}.mjs` } });
+
+/** Each has a rule, what stays in `in` of a.csv and b.pdf, and what is new in `out`. */
+const CASES = {
+  'a check by a program is no delivery': [watching(LOOK, CSV_ONLY), ['b.pdf'], ['a.csv']],
+  'a program may be the last step': [watching(LOOK), [], []],
+  'delete spares what a filter left out': [watching(CSV_ONLY, { delete: {} }), ['b.pdf'], ['a.csv']],
+  'two filters may share the work': [
+    watching(CSV_ONLY, { copy: { to: 'out', include: '*.pdf' } }, { delete: {} }),
+    [],
+    ['a.csv', 'b.pdf'],
+  ],
+  'an archive stays if a part of it is left out': [
+    watching({ compress: { as: 'x.zip' } }, { extract: {} }, CSV_ONLY),
+    ['a.csv', 'b.pdf'],
+    ['a.csv'],
+  ],
+  'a renamed archive still counts': [
+    watching({ compress: { as: 'x.zip' } }, { rename: { as: 'y.zip' } }, SEND),
+    [],
+    ['y.zip'],
+  ],
+  'a folder is emptied once its archive has arrived': [
+    { do: [PACK, { copy: { to: 'out', as: 'new.zip' } }, EMPTY] },
+    [],
+    ['new.zip'],
+  ],
+  'but not if that was held back': [
+    { do: [PACK, { copy: { to: 'out', overwrite: 'never' } }, EMPTY] },
+    ['a.csv', 'b.pdf'],
+    [],
+  ],
+  'or failed': [
+    { do: [PACK, { copy: { to: 'out/taken.zip' }, continue_on_error: true }, EMPTY] },
+    ['a.csv', 'b.pdf'],
+    [],
+  ],
+  'nor of what came or changed since': [
+    {
+      do: [
+        PACK,
+        SEND,
+        { exec: { command: ['sh', '-c', 'echo >> in/a.csv; touch -d 2001-01-01 in/c'] } },
+        EMPTY,
+      ],
+    },
+    ['a.csv', 'c'],
+    [],
+  ],
+  'prune waits for the new copy': [
+    {
+      do: [
+        { compress: { ...PACK.compress, to: 'out', overwrite: 'never' } },
+        { prune: { from: 'in/*', keep: 1 } },
+      ],
+    },
+    ['a.csv', 'b.pdf'],
+    [],
+  ],
+  'what could not be encrypted does not go on': [
+    watching({ encrypt: { public_key: 'absent.asc' }, continue_on_error: true }, SEND),
+    ['a.csv', 'b.pdf'],
+    [],
+  ],
+  'a script that picks some keeps the others': [watching(script('pick'), SEND), ['b.pdf'], ['a.csv']],
+};
+
+for (const [title, [rule, stays, sent]] of Object.entries(CASES))
+  test(title, async (scene) => {
+    const project = new Project(scene, { rules: { r: rule } });
+    const { folder } = project;
+    folder.write(
+      {
+        'in/a.csv': 'one',
+        'in/b.pdf': 'two',
+        'out/taken.zip': 'another',
+        'pick.mjs':
+          "export default ({ files }) => files.map(({ path }) => path).filter((path) => path.endsWith('.csv'));",
+      },
+      1e12,
+    );
+    await project.ok('run', 'r');
+    assert.equal(
+      [folder.sub('in').names(), folder.sub('out').names()],
+      [stays, [...sent, 'taken.zip'].sort()],
+    );
+  });
+
+test("a script's stray error, or a transfer that it did not await, fails its run and nothing else", async (scene) => {
+  const project = new Project(scene, {
+    sites: { s: './rules.yaml' },
+    rules: byHand({ stray: [script('stray')], hasty: [script('hasty')] }),
+  });
+  project.folder.write({
+    'stray.mjs':
+      "export default async () => { Promise.reject(new Error('stray')); await new Promise((done) => setTimeout(done, 2000)); };",
+    'hasty.mjs': "export default ({ sites }) => { sites.s.upload('hasty.mjs', 'x'); };",
+  });
+  assert.is((await failedRun(project, 'stray')).message, 'stray.mjs failed: stray');
+  assert.is((await failedRun(project, 'hasty')).code, 'in-the-way');
+});
+
+test('a retry runs a program only for the files that failed, and no form of a secret shows', async (scene) => {
+  const command = [
+    'sh',
+    '-c',
+    'echo "$1" >> calls; echo "$K"; test "$1" = a -o -e again || { touch again; exit 1; }',
+    'sh',
+    '{{ file.name }}',
+    '-p${DB_PASSWORD}',
+  ];
+  const project = new Project(scene, {
+    rules: byHand({
+      r: [
+        { copy: { from: 'in', to: 'out' } },
+        { exec: { command, env: { K: '${SOME_TOKEN}' }, parallel: 1 }, retry: { delay: '10ms' } },
+      ],
+    }),
+  });
+  Object.assign(project.env, { DB_PASSWORD: `hunter'2"x`, SOME_TOKEN: 'first line\nsecond line' });
+  project.folder.write({ 'in/a': '', 'in/b': '' });
+  const [{ id }] = (await project.json('run', 'r')).runs;
+  assert.is(shell(project.folder, 'xargs < calls'), 'a b b\n');
+  assert.not.match((await project.ok('runs', id, '--json')).stdout, /hunter|second line/);
+});
+
+test.run();

@@ -1,0 +1,146 @@
+import * as assert from 'uvu/assert';
+import { onBothStores } from '../support/stores.js';
+import { suite } from '../support/suite.js';
+
+const test = suite('the store and the run queue');
+const { signal } = new AbortController();
+const offer = (cause, more) => ({
+  rule: 'r',
+  version: 'v',
+  definition: () => '',
+  event: { trigger: 'manual', cause, time: 0 },
+  lane: null,
+  whenBusy: 'queue',
+  ...more,
+});
+const causes = (runs) => runs.map(({ event }) => event.cause);
+const ERROR = { code: 'timeout', message: 'a \0 and a \ud800', cure: '' };
+const WATCHED = { rule: 'r', folder: 'f' };
+
+onBothStores(
+  test,
+  'of several processes, one makes the run for a tick, a file or a delivery',
+  async (open) => {
+    const stores = await Promise.all([open(), open(), open()]);
+    const events = [
+      offer('tick', { state: { key: 'k', from: undefined, to: '1' } }),
+      offer('file', { taking: { ...WATCHED, files: [{ path: 'a', version: '1', before: undefined }] } }),
+      offer('call \0', { delivery: 'd' }),
+    ];
+    // SQLite's connections would wait for each other inside this one process.
+    for (const event of events) for (const store of stores) await store.queue.submit(event);
+    const { runs } = await stores[0].search.page({ limit: -1 });
+    assert.equal(
+      runs.map(({ cause }) => cause.slice(0, 4)),
+      ['call', 'file', 'tick'],
+    );
+    assert.is((await stores[1].seen.find(WATCHED, 'a')).run, runs[1].id);
+  },
+);
+
+onBothStores(
+  test,
+  'lanes keep their order, a wait is kept, and an attempt that lost its run changes nothing',
+  async (open) => {
+    const { queue, history, controls, digest, filing } = await open();
+    for (const [cause, lane] of [
+      ['a1', 'a'],
+      ['a2', 'a'],
+      ['b', 'b'],
+    ])
+      await queue.submit(offer(cause, { lane }));
+    assert.ok((await queue.submit(offer('skipped', { lane: 'a', whenBusy: 'skip' }))).behind);
+    const [first, other] = await queue.claim('r', 9);
+    assert.equal(causes([first, other]), ['a1', 'b']);
+    await queue.postpone(first, { due: Date.now() + 1e6, error: ERROR });
+    assert.equal([await queue.claim('r', 9), (await digest.waiting())[0].run.error], [[], ERROR]);
+    await queue.hurry();
+    const [again] = await queue.claim('r', 9);
+    assert.equal(
+      [
+        await queue.savePosition(first, '{}'),
+        await queue.finish(first, 'succeeded', {}),
+        (await history.summary(first.id)).status,
+      ],
+      [false, false, 'running'],
+    );
+    assert.equal(
+      [await queue.finish(again, 'failed', { error: ERROR }), await queue.finish(again, 'succeeded', {})],
+      [true, false],
+    );
+    await controls.setPaused('r', true);
+    assert.equal(await queue.claim('r', 9), []);
+    await controls.setPaused('r', false);
+    assert.equal(causes(await queue.claim('r', 9)), ['a2']);
+    await controls.cancel(other.id, 'no');
+    assert.equal(
+      (await queue.running()).flatMap(({ reason }) => reason ?? []),
+      ['no'],
+    );
+    await filing.catchUp();
+    assert.equal(
+      [
+        (await digest.openFailures())[0].run.id,
+        (await digest.hours(0)).length,
+        (await digest.totals()).length,
+      ],
+      [first.id, 2, 2],
+    );
+    await digest.dismiss(first.id, true);
+    assert.equal([await digest.openFailures(), await filing.prune(Date.now() + 1, signal)], [[], 2]);
+  },
+);
+
+onBothStores(test, 'sync state, partial files and downloads come back as they were stored', async (open) => {
+  const [one, two] = [await open(), await open()];
+  const records = Array.from({ length: 4500 }, (_, n) => [`${'aB_é'[n % 4]}/${n}`, `${n}`]);
+  await one.syncBases.hold('pair', signal, (base) => base.save(records));
+  await two.syncBases.hold('pair', signal, (base) =>
+    base.save([
+      ['a/0', null],
+      ['B/1', 'new'],
+    ]),
+  );
+  const loaded = await one.syncBases.peek('pair').load();
+  assert.equal([loaded.size, loaded.get('B/1')], [4499, 'new']);
+  const partial = { id: 'p', key: 'k', site: 's', done: [[0, 2 ** 40]] };
+  await one.partials.save(partial);
+  assert.equal([await two.partials.take('k'), await one.partials.take('k')], [undefined, partial]);
+  const download = {
+    rule: 'r',
+    feed: 'f',
+    episode: 'e',
+    site: '',
+    path: '/a',
+    size: 2 ** 40,
+    modified: 1e12,
+    published_at: 1e12,
+    saved_at: 1e12,
+  };
+  for (const store of [one, two]) await store.downloads.add(download);
+  assert.equal(await one.downloads.of(WATCHED), [{ ...download, settled: false }]);
+});
+
+onBothStores(
+  test,
+  'a write counts once, also when the database restarts under it',
+  async (open, database) => {
+    const stores = database ? [await open(), await open()] : [await open()];
+    let adding = true;
+    const adders = stores.map(async ({ triggerState }) => {
+      let added = 0;
+      for (; adding || added < 20; added++)
+        await triggerState.update('r', 'sum', (sum = 0) => String(Number(sum) + 1));
+      return added;
+    });
+    for (let restarts = 0; database && restarts < 2; restarts++) {
+      await stores[0].triggerState.set('r', 'other', '');
+      await database.stop().then(database.start);
+    }
+    adding = false;
+    const added = (await Promise.all(adders)).reduce((a, b) => a + b);
+    assert.is(await stores[0].triggerState.get('r', 'sum'), String(added));
+  },
+);
+
+test.run();
