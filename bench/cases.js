@@ -1,4 +1,4 @@
-import { appendFileSync, readFileSync, renameSync, rmSync } from 'node:fs';
+import { appendFileSync, renameSync, rmSync } from 'node:fs';
 import { MIB, noise } from '../test/support/files.js';
 import { COMMAND, Project } from '../test/support/project.js';
 import { until } from '../test/support/suite.js';

@@ -17,7 +17,8 @@ const roundTrip = (steps, prepare) => async (scene) => {
   const server = await project.serve();
   const started = performance.now();
   const { id } = await server.api.post('rules/r/runs');
-  let [slowest, run] = [0];
+  let slowest = 0;
+  let run;
   do {
     await sleep(200);
     const asked = performance.now();

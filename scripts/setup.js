@@ -1,6 +1,7 @@
 // Installs and builds whatever is missing or stale, so that `npm start` and `npm test` work on a fresh clone.
 import { spawnSync } from 'node:child_process';
-import { chmodSync, existsSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { chmodSync, existsSync, mkdtempSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -30,6 +31,18 @@ function needsBuild() {
   return [...sources, 'src', 'tsconfig.json'].some((path) => changedAt(path) > changedAt(BUILT));
 }
 
+/** The command's first run fills its cache, and this one touches most of the code. */
+function warmCodeCache() {
+  const folder = mkdtempSync(join(tmpdir(), 'towline-build-'));
+  const rules = join(folder, 'rules.yaml');
+  writeFileSync(
+    rules,
+    'rules: { r: { when: { watch: { path: ., settle: 0s } }, do: [copy: { to: .towline/copy }] } }',
+  );
+  spawnSync(process.execPath, ['dist/cli/main.js', 'run', 'r', '-f', rules], { env: {} });
+  rmSync(folder, { recursive: true, force: true });
+}
+
 // The install below calls `prepare`, which is this script.
 if (process.env.TOWLINE_INSTALLING) process.exit(0);
 
@@ -44,8 +57,10 @@ if (needsInstall() && (needsBuild() || !process.argv.includes('--from-npm'))) {
 if (process.argv.includes('--rebuild') || needsBuild()) {
   console.error('Building…');
   rmSync('dist', { recursive: true, force: true });
-  run(process.execPath, [COMPILER]);
-  run(process.execPath, ['scripts/build-web.js']);
+  // Types are checked by `npm run typecheck`.
+  run(process.execPath, [COMPILER, '--noCheck']);
+  run(process.execPath, ['scripts/bundle.js']);
+  warmCodeCache();
   chmodSync('dist/cli/main.js', 0o755);
   writeFileSync(BUILT, '');
 }

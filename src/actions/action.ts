@@ -66,7 +66,7 @@ export interface StepContext {
   readonly memory: StepMemory;
   /** Notes the step's inputs, with templates filled in, for the run's history. */
   describe(inputs: Readonly<Record<string, string>>): void;
-  report(file: FileReport): Promise<void>;
+  readonly report: (file: FileReport) => Promise<void>;
   /** Tells of a file that it wrote and does not report, so that a rule that watches there does not take it. */
   wrote(place: Place): Promise<void>;
 }

@@ -1,6 +1,7 @@
 import { mkdir, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
+import { importModule } from '#dist/actions/import-module.js';
 import type { Job } from '../engine/engine.js';
 import { baseName, describePlace, localPlace, placeKey } from '../engine/place.js';
 import { messageOf, TowlineError } from '../errors/error.js';
@@ -123,7 +124,7 @@ async function loadModule(path: string): Promise<Script> {
   const { mtimeMs } = await stat(path).catch((error: unknown) =>
     Promise.reject(fromSystem(error, `read ${path}`)),
   );
-  const loaded = (await import(`${pathToFileURL(path).href}?${mtimeMs}`)) as { default?: unknown };
+  const loaded = (await importModule(`${pathToFileURL(path).href}?${mtimeMs}`)) as { default?: unknown };
   if (typeof loaded.default === 'function') return loaded.default as Script;
   throw new TowlineError('program-failed', `${path} has no function as its default export`, {
     cure: 'Write: export default async ({ files, sites, log }) => { … }',

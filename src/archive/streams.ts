@@ -58,7 +58,9 @@ export function webStream(chunks: Bytes): ReadableStream<Uint8Array> {
         if (next.done) controller.close();
         else controller.enqueue(new Uint8Array(next.value.buffer, next.value.byteOffset, next.value.length));
       },
-      cancel: async () => void (await iterator.return()),
+      cancel: async () => {
+        await iterator.return();
+      },
     },
     { highWaterMark: 0 },
   );

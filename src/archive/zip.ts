@@ -10,8 +10,8 @@ zip.configure({
   chunkSize: CHUNK,
   // Each archive works on one entry at a time, and must not wait for those of another.
   maxWorkers: 1024,
-  CompressionStream: Compression as never,
-  DecompressionStream: Decompression as never,
+  CompressionStream: Compression,
+  DecompressionStream: Decompression,
 });
 
 const UNIX_TYPES = { file: 0o100000, directory: 0o040000, link: 0o120000 };

@@ -1,5 +1,3 @@
-import { getHeapStatistics, setFlagsFromString } from 'node:v8';
-
 const HEADROOM = 48 * 1024 * 1024;
 
 /**
@@ -8,6 +6,7 @@ const HEADROOM = 48 * 1024 * 1024;
  */
 export function steadyHeapGrowth(): void {
   const adjust = (): void => {
+    const { getHeapStatistics, setFlagsFromString } = process.getBuiltinModule('node:v8');
     const percent = Math.round((100 * HEADROOM) / getHeapStatistics().used_heap_size);
     setFlagsFromString(`--heap-growing-percent=${Math.min(Math.max(percent, 50), 500)}`);
   };

@@ -3,7 +3,7 @@ import { Command, CommanderError, Option } from 'commander';
 import { COMPARISONS, CONFLICT_RULES, SYNC_MODES } from '../engine/sync/sides.js';
 import { classified, TowlineError } from '../errors/error.js';
 import { Home } from '../service/home.js';
-import { VERSION } from '../text/version.js';
+import { VERSION } from '../text/package.js';
 import {
   collect,
   EXIT,
@@ -12,6 +12,7 @@ import {
   type Declare,
   type Handler,
 } from './command.js';
+import { steadyHeapGrowth } from './heap.js';
 import { askHidden } from './hidden-input.js';
 import { joinCluster } from './join-cluster.js';
 import { declareKeyCommands } from './key-commands.js';
@@ -217,6 +218,9 @@ function listenForSignals(): Pick<CommandContext, 'stop' | 'hurry'> {
 }
 
 export async function runProgram(argv: readonly string[]): Promise<number> {
+  // A reader that leaves early, as in `towline ls | head`, is no fault of ours.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined);
+  steadyHeapGrowth();
   let status: number = EXIT.ok;
   const program = buildProgram(async (load, command) => {
     const flags = command.optsWithGlobals<CommonFlags>();

@@ -7,6 +7,8 @@ export interface Failure {
   readonly cure: string;
 }
 
+const BRAND = Symbol.for('towline.error');
+
 /** An error that has been classified: what failed, whether to try again, and what to do. */
 export class TowlineError extends Error {
   override readonly name = 'TowlineError';
@@ -27,6 +29,17 @@ export class TowlineError extends Error {
     this.retryable = options.retryable ?? kind.retry ?? false;
     this.retryAfter = options.retryAfter;
     this.wholeSite = kind.wholeSite ?? false;
+  }
+
+  /** The command and a script that imports the package each have a copy of this class. */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    return this === TowlineError
+      ? value instanceof Error && BRAND in value
+      : super[Symbol.hasInstance](value);
+  }
+
+  get [BRAND](): true {
+    return true;
   }
 
   reworded(message: string): TowlineError {

@@ -102,8 +102,9 @@ export function registerTrigger({ name, summary = '', start }: TriggerDefinition
     variablesByHand: () => ({ event: {} }),
     start(options, context) {
       const { signal, inform: info, warn } = context.job.caller;
-      const fire = async (event: TriggerEvent = {}): Promise<void> =>
-        void (await context.offer(await offerOf(name, event, context.job)));
+      const fire = async (event: TriggerEvent = {}): Promise<void> => {
+        await context.offer(await offerOf(name, event, context.job));
+      };
       const begin = async (): Promise<unknown> =>
         await start({ options: options as Record<string, unknown>, fire, signal, log: { info, warn } });
       begin().catch(

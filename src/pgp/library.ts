@@ -2,7 +2,7 @@ import type * as OpenPgp from 'openpgp';
 import { Decompression } from '../archive/zlib-streams.js';
 import { messageOf } from '../errors/error.js';
 
-export type { Key, PrivateKey, PartialConfig } from 'openpgp';
+export type { PublicKey as Key, PrivateKey, PartialConfig } from 'openpgp';
 
 /** Loaded on first use, to keep commands quick to start. */
 export function openPgp(): Promise<typeof OpenPgp> {

@@ -86,7 +86,7 @@ export async function* decrypted(
     const message = await (armorAt < 0
       ? readMessage({ binaryMessage: webStream(input.stream()), config })
       : readMessage({
-          armoredMessage: WebStream.from(asText(input.stream())) as ReadableStream<string>,
+          armoredMessage: WebStream.from<string>(asText(input.stream())),
           config,
         }));
     recipients = message.getEncryptionKeyIDs().map((id) => id.toHex().toUpperCase());

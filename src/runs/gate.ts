@@ -39,11 +39,9 @@ export async function passing(
   for (const { template, holds } of tests) {
     if (template.uses('file')) {
       const admitted = new Set<FlowFile>();
-      await inParallel(
-        passed,
-        64,
-        async (file) => void ((await holds(withFile(scope, file))) && admitted.add(file)),
-      );
+      await inParallel(passed, 64, async (file) => {
+        if (await holds(withFile(scope, file))) admitted.add(file);
+      });
       passed = passed.filter((file) => admitted.has(file));
     } else if (!(await holds(scope))) return undefined;
   }

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
-import { fileURLToPath } from 'node:url';
 import type { FastifyInstance } from 'fastify';
+import { inPackage } from '../text/package.js';
 import { sendFile } from './send-file.js';
 
-const FOLDER = fileURLToPath(new URL('../web', import.meta.url));
+const FOLDER = inPackage('dist/web');
 
 /** The editor makes its style sheet as it runs, which is what the nonce is for. */
 const policy = (nonce: string): string =>

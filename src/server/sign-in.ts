@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import { z } from 'zod';
+import * as z from 'zod';
 import { TowlineError } from '../errors/error.js';
 import type { Api } from './api/shapes.js';
 import { LIFETIMES, type Credentials, type Role } from './credentials.js';

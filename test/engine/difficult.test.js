@@ -277,8 +277,10 @@ for (const [style, home, folder, file, row] of [
       command(line) {
         const [verb, path] = [line.slice(0, 4).trim(), line.slice(line.indexOf(' ') + 1)];
         if (verb === 'PWD') return { reply: `257 "${home}"` };
-        if (verb === 'CWD')
-          return { reply: (listing = { [home]: 'top', [folder]: 'inner' }[path]) ? '250 ok' : '550 no' };
+        if (verb === 'CWD') {
+          listing = { [home]: 'top', [folder]: 'inner' }[path];
+          return { reply: listing ? '250 ok' : '550 no' };
+        }
         if (verb === 'LIST') return `RETR /${real.name}/${listing}`;
         if (verb === 'STOR') real.write({ inner: row('PAY', false) });
         if (['STOR', 'RETR', 'DELE'].includes(verb))

@@ -124,7 +124,9 @@ export class Client implements Public.Connection {
   }
 
   mkdir(path: string): Promise<void> {
-    return this.#do(async () => void (await mkdir.run({ path: [this.#remote(path)] }, this.#context)));
+    return this.#do(async () => {
+      await mkdir.run({ path: [this.#remote(path)] }, this.#context);
+    });
   }
 
   rename(from: string, to: string): Promise<void> {
@@ -160,8 +162,8 @@ export class Client implements Public.Connection {
       checkOptions(options, ['recursive']);
       const entry = await job.stat(this.#place(path));
       if (entry?.type !== 'directory' || options.recursive)
-        return void (await deleteAction.run(this.#targets(path, entry), this.#context));
-      if (!(await job.removeFolder(this.#place(path))))
+        await deleteAction.run(this.#targets(path, entry), this.#context);
+      else if (!(await job.removeFolder(this.#place(path))))
         throw new TowlineError('in-the-way', `${describePlace(this.#place(path))} is not empty`, {
           cure: 'Pass { recursive: true } to delete all that is in it.',
         });
@@ -286,7 +288,10 @@ export class Client implements Public.Connection {
     this.#pending.add(work);
     const then = work.then.bind(work);
     let isHeeded = false;
-    then(forget, (error: unknown) => (forget(), this.#failures.push(() => (isHeeded ? undefined : error))));
+    void then(
+      forget,
+      (error: unknown) => (forget(), this.#failures.push(() => (isHeeded ? undefined : error))),
+    );
     // `await` calls `then` only on a promise that does not seem to be a plain one.
     return Object.defineProperties(work, {
       constructor: { value: undefined },

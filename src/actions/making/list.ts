@@ -56,8 +56,9 @@ function pieceFor(
     sources: [],
     relative,
     outcome: 'made',
-    make: async (_inputs, into) =>
-      void (await writeChunks(joinPath(into, relative), [content], context.job.caller.signal)),
+    make: async (_inputs, into) => {
+      await writeChunks(joinPath(into, relative), [content], context.job.caller.signal);
+    },
   };
 }
 

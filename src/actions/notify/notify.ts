@@ -166,7 +166,7 @@ export const notify: Action<NotifyOptions> = {
             'There is no mail server',
             'Add at the top: mail: { url: smtp://mail.example.com, from: towline@example.com }',
           );
-        return { ...rest, channel: mailChannel(setting.mail as MailServer, email ?? []) };
+        return { ...rest, channel: mailChannel(setting.mail as MailServer, email) };
       },
     ),
 };

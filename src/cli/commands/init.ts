@@ -1,16 +1,16 @@
 import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { pathToFileURL } from 'node:url';
 import { fromSystem, systemCode } from '../../errors/system.js';
 import { mistake } from '../../rules/mistake.js';
+import { inPackage } from '../../text/package.js';
 import { EXIT, type CommandContext } from '../command.js';
-
-const inPackage = (name: string): URL => new URL(`../../../${name}`, import.meta.url);
 
 export async function init({ home, terminal }: CommandContext): Promise<number> {
   const example = await readFile(inPackage('rules.example.yaml'), 'utf8');
   const starter = example
     .replace(/\n {2}# A podcast,[^]*/, '')
-    .replace('./rules.schema.json', inPackage('rules.schema.json').href)
+    .replace('./rules.schema.json', pathToFileURL(inPackage('rules.schema.json')).href)
     .replaceAll('./example/', './');
   const outbox = join(dirname(home.file), 'outbox');
   try {

@@ -4,7 +4,7 @@ import { RuleEditor } from '../../service/rule-editor.js';
 import { RunDesk } from '../../service/run-desk.js';
 import type { Service } from '../../service/service.js';
 import { SubscriptionDesk } from '../../service/subscription-desk.js';
-import { VERSION } from '../../text/version.js';
+import { VERSION } from '../../text/package.js';
 import type { FrontDoor } from '../front-door.js';
 import { addBrowser } from './browser.js';
 import { addCluster } from './cluster.js';

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { PassThrough } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import { z } from 'zod';
+import * as z from 'zod';
 import { baseName, splitExtension } from '../../engine/place.js';
 import { OVERWRITE_MODES } from '../../engine/transfer/overwrite.js';
 import { TowlineError } from '../../errors/error.js';

@@ -1,5 +1,5 @@
 import type { FastifyReply } from 'fastify';
-import { z } from 'zod';
+import * as z from 'zod';
 import { mistake } from '../../rules/mistake.js';
 import { isUrl, parseServerUrl } from '../../rules/url.js';
 import { BrowserDesk } from '../../service/browser/browser-desk.js';

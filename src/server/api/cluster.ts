@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Service } from '../../service/service.js';
 import { answers, time, type Api } from './shapes.js';
 

@@ -1,9 +1,9 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { unservedWork } from '../../service/cluster/standing.js';
 import type { Service } from '../../service/service.js';
 import { HOUR } from '../../store/run-filing.js';
 import { iso } from '../../store/run-summary.js';
-import { VERSION } from '../../text/version.js';
+import { VERSION } from '../../text/package.js';
 import { ROLES } from '../credentials.js';
 import { answers, failure, runSummary, time, type Api } from './shapes.js';
 

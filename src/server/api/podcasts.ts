@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { TowlineError } from '../../errors/error.js';
 import { catalogueOf, EPISODE_TYPES, liveEpisodes } from '../../podcast/catalogue.js';
 import { objectionsTo } from '../../podcast/directory.js';

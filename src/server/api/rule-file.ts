@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { ruleFileSchema } from '../../rules/json-schema.js';
 import { LARGEST_FILE } from '../../rules/load.js';
 import type { RuleEditor } from '../../service/rule-editor.js';

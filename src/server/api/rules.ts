@@ -1,5 +1,5 @@
 import { dirname } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { localPath } from '../../engine/place.js';
 import { describeExpectation } from '../../rules/expectation.js';
 import type { Rule } from '../../rules/rule.js';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { RunDesk } from '../../service/run-desk.js';
 import type { Service } from '../../service/service.js';
 import { runId as params } from './runs.js';

@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream';
 import { setImmediate } from 'node:timers/promises';
-import { z } from 'zod';
+import * as z from 'zod';
 import { describePlace } from '../../engine/place.js';
 import { sendsSingly } from '../../runs/repeat.js';
 import type { RunDesk } from '../../service/run-desk.js';

@@ -8,7 +8,7 @@ import type {
   RawServerDefault,
 } from 'fastify';
 import type { ZodTypeProvider } from 'fastify-type-provider-zod';
-import { z } from 'zod';
+import * as z from 'zod';
 import { TowlineError } from '../../errors/error.js';
 import { FILE_OUTCOMES, LOG_LEVELS, RUN_STATUSES, STEP_STATUSES } from '../../store/records.js';
 import { sharedController } from '../../time/abort.js';

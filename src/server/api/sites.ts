@@ -1,5 +1,5 @@
 import { parse, stringify } from 'yaml';
-import { z } from 'zod';
+import * as z from 'zod';
 import { hostAndPort } from '../../engine/place.js';
 import { mistake } from '../../rules/mistake.js';
 import { isRecord } from '../../rules/source.js';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { baseName, isLocal, parentPath } from '../../engine/place.js';
 import { TowlineError } from '../../errors/error.js';
 import { describeFeed } from '../../podcast/feed-address.js';

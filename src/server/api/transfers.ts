@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Transfer } from '../../engine/queue.js';
 import { TowlineError } from '../../errors/error.js';
 import type { Service } from '../../service/service.js';

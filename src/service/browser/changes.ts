@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Job } from '../../engine/engine.js';
 import { describePlace, foldCase, inside, isLocal, type Place } from '../../engine/place.js';
 import { SYNC_MODES } from '../../engine/sync/sides.js';

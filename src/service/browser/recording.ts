@@ -1,7 +1,7 @@
 // Turns what was done by hand into a rule of the rule file.
 import { createHash } from 'node:crypto';
 import { Document, isMap, isScalar, parse, parseDocument, visit } from 'yaml';
-import { z } from 'zod';
+import * as z from 'zod';
 import { baseName, isLocal, placeKey } from '../../engine/place.js';
 import { TowlineError } from '../../errors/error.js';
 import { mistake, NAME, NAME_HINT } from '../../rules/mistake.js';

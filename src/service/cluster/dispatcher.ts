@@ -92,10 +92,7 @@ export class Dispatcher {
   private queue(name: string): Pick<Queue, 'addBulk' | 'upsertJobScheduler' | 'close'> {
     const queue =
       this.queues.get(name) ??
-      new Queue(name, { connection: this.pool as unknown as PgPool }, createPostgresBackend).on(
-        'error',
-        () => undefined,
-      );
+      new Queue(name, { connection: this.pool }, createPostgresBackend).on('error', () => undefined);
     this.queues.set(name, queue);
     return queue;
   }

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
 import { sql } from 'kysely';
-import { VERSION } from '../../text/version.js';
+import { VERSION } from '../../text/package.js';
 import type { Database } from '../database.js';
 import type { Owners } from '../owners.js';
 

@@ -57,7 +57,7 @@ export function poolFor(url: string, schema: string, most: number): pg.Pool {
     types:
       schema === 'towline'
         ? {
-            getTypeParser: (type: number) =>
+            getTypeParser: (type: Parameters<typeof pg.types.getTypeParser>[0]) =>
               [INT8, NUMERIC].includes(type)
                 ? Number
                 : (pg.types.getTypeParser(type) as (text: string) => unknown),

@@ -216,7 +216,9 @@ export function Pane({ side, roots, spot, other, marks, onMove }: PaneProps): VN
   }, [spot.root, spot.path]);
 
   const parent = data?.parent === undefined ? (spot.path === '' ? null : parentPath(spot.path)) : data.parent;
-  const goUp = (): void => void (parent !== null && onMove({ ...spot, path: parent }, '..'));
+  function goUp(): void {
+    if (parent !== null) onMove({ ...spot, path: parent }, '..');
+  }
   function open(entry: FolderEntry): void {
     if (entry.type !== 'file') onMove(into(spot, entry.name), entry.name);
     else if (isSearch && entry.name.includes('/')) onMove(into(spot, parentPath(entry.name)));

@@ -204,7 +204,9 @@ function withSwitches(quirks: Quirks, { ftp }: Site): Quirks {
   const off = new Set<string>(ftp?.disabled?.map((name) => `no-${name}`));
   return {
     has: (quirk) => off.has(quirk) || quirks.has(quirk),
-    add: (quirk) => void (off.has(quirk) || quirks.add(quirk)),
+    add: (quirk) => {
+      if (!off.has(quirk)) quirks.add(quirk);
+    },
   };
 }
 
