@@ -56,7 +56,7 @@ async function bundleCommand() {
   const { dependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
   const { metafile } = await build({
     ...COMMON,
-    entryPoints: ['src/cli/program.ts'],
+    entryPoints: ['src/cli/run-program.ts'],
     outfile: 'dist/cli/bundle.cjs',
     platform: 'node',
     target: 'node20',

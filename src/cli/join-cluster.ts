@@ -2,7 +2,7 @@ import { hasCode, messageOf, type TowlineError } from '../errors/error.js';
 import type { CommandContext } from './command.js';
 
 const ROLES: Partial<Record<string, 'server' | 'worker'>> = { serve: 'server', worker: 'worker' };
-const WITHOUT_DATA = ['init', 'pgp', 'ssh', 'tls', 'completion', 'service'];
+const WITHOUT_DATA = ['init', 'pgp', 'ssh', 'tls', 'completion', 'complete', 'service'];
 
 /** A server or a worker waits for the database. `check` can do without it. */
 export async function joinCluster(

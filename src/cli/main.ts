@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 // Starts the bundled program from V8's code cache: compiling it would take as long as all the rest of a command.
 import { createRequire } from 'node:module';
-import type * as Program from './program.js';
+import type * as Program from './run-program.js';
 
 // Importing these would also load all that they only offer, such as streams.
 const { readFileSync, renameSync, writeFileSync } = process.getBuiltinModule('node:fs');

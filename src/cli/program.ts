@@ -1,24 +1,11 @@
-import { isatty } from 'node:tty';
-import { Command, CommanderError, Option } from 'commander';
+import { Argument, Command, Option } from 'commander';
 import { COMPARISONS, CONFLICT_RULES, SYNC_MODES } from '../engine/sync/sides.js';
-import { classified, TowlineError } from '../errors/error.js';
-import { Home } from '../service/home.js';
 import { VERSION } from '../text/package.js';
-import {
-  collect,
-  EXIT,
-  type CommandContext,
-  type CommonFlags,
-  type Declare,
-  type Handler,
-} from './command.js';
-import { steadyHeapGrowth } from './heap.js';
-import { askHidden } from './hidden-input.js';
-import { joinCluster } from './join-cluster.js';
+import { collect, type Declare, type Handler } from './command.js';
 import { declareKeyCommands } from './key-commands.js';
 import { declarePodcastCommands } from './podcast-commands.js';
+import { declareServerCommands } from './server-commands.js';
 import { declareSiteCommands } from './site-commands.js';
-import { Terminal } from './terminal.js';
 
 function withSiteFlags(command: Command): Command {
   return command
@@ -77,41 +64,7 @@ export function buildProgram(
     'Report every mistake in the rule file',
     async () => (await import('./commands/check.js')).check,
   ).option('--connect', 'also log in to each site');
-  add(
-    'serve',
-    'Run the rules, the dashboard and the API',
-    async () => (await import('./commands/serve.js')).serve,
-  )
-    .option('--host <address>', 'where to listen', '127.0.0.1')
-    .option('--port <number>', 'the port; 0 picks a free one', '8021')
-    .option('--drain <duration>', 'how long runs may take to finish when the server is stopped', '30s')
-    .option('--url <address>', 'where its users reach it, such as https://example.com/towline behind a proxy')
-    .option('--allow-host <name>', 'another host name to answer to; may be repeated', collect)
-    .option('--tls-cert <file>', 'serve HTTPS with this PEM certificate')
-    .option('--tls-key <file>', 'its key, unless that is in the same file')
-    .option(
-      '--label <name>',
-      'in a cluster, a label of this machine, as in TOWLINE_LABELS; may be repeated',
-      collect,
-    );
-  add(
-    'worker',
-    'Run work for the cluster of TOWLINE_DATABASE_URL',
-    async () => (await import('./commands/worker.js')).worker,
-  )
-    .option(
-      '--label <name>',
-      'in a cluster, a label of this machine, as in TOWLINE_LABELS; may be repeated',
-      collect,
-    )
-    .option('--concurrency <number>', 'runs at once, and as many again for each label', '32')
-    .option('--drain <duration>', 'how long runs may take to finish when it is stopped', '30s');
-  add(
-    'migrate',
-    'Move the data folder into the empty database of TOWLINE_DATABASE_URL',
-    async () => (await import('./commands/worker.js')).migrate,
-  );
-
+  declareServerCommands(program, declare);
   add('token', "Print the API's token", async () => (await import('./commands/token.js')).token)
     .option('--read-only', 'the one that can change nothing')
     .option('--link', 'as a link that signs in to the dashboard, for an hour')
@@ -203,50 +156,14 @@ export function buildProgram(
   declarePodcastCommands(program, declare);
   declareSiteCommands(program, declare);
   declareKeyCommands(program, declare);
+  add(
+    'completion',
+    'Print the script that completes commands, rules and sites in a shell',
+    async () => (await import('./commands/completion.js')).completion,
+  ).addArgument(new Argument('<shell>').choices(['bash', 'zsh', 'fish']));
+  const complete = program.command('complete [words...]', { hidden: true });
+  complete.action(() =>
+    perform(async () => (await import('./commands/completion.js')).completeFor(program), complete),
+  );
   return program;
-}
-
-/** The first signal asks the command to stop in good order, and the second to hurry. */
-function listenForSignals(): Pick<CommandContext, 'stop' | 'hurry'> {
-  const [stop, hurry] = [new AbortController(), new AbortController()];
-  const onSignal = (name: NodeJS.Signals): void => {
-    if (hurry.signal.aborted) process.exit(EXIT.failed);
-    (stop.signal.aborted ? hurry : stop).abort(new TowlineError('interrupted', `Stopped by ${name}`));
-  };
-  process.on('SIGINT', onSignal).on('SIGTERM', onSignal);
-  return { stop: stop.signal, hurry: hurry.signal };
-}
-
-export async function runProgram(argv: readonly string[]): Promise<number> {
-  // A reader that leaves early, as in `towline ls | head`, is no fault of ours.
-  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined);
-  steadyHeapGrowth();
-  let status: number = EXIT.ok;
-  const program = buildProgram(async (load, command) => {
-    const flags = command.optsWithGlobals<CommonFlags>();
-    const home = new Home(flags);
-    const terminal = new Terminal(flags, home.secrets);
-    if (isatty(0)) home.vault.ask = () => askHidden("The vault's master password: ");
-    home.vault.onNewKeyFile = (path) =>
-      terminal.note(`Made the vault's key, ${path}. Keep a copy: the secrets cannot be read without it.`);
-    try {
-      const context = { flags, home, terminal, ...listenForSignals() } as CommandContext<never>;
-      await joinCluster(context, command.name());
-      status = await (await load())(context, ...(command.processedArgs as never[]));
-    } catch (thrown) {
-      const error = classified(thrown);
-      terminal.fail(error);
-      terminal.result({ error: home.secrets.maskFailure(error) });
-      status = error.code === 'usage' ? EXIT.usage : EXIT.failed;
-    } finally {
-      await home.close();
-    }
-  });
-  try {
-    await program.parseAsync(argv);
-  } catch (error) {
-    if (!(error instanceof CommanderError)) throw error;
-    return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
-  }
-  return status;
 }

@@ -19,7 +19,7 @@ export async function demandRules(
   const errors = problems.filter(({ severity }) => severity === 'error');
   if (errors.length > 0) {
     throw new TowlineError('usage', `${home.file} has ${count(errors.length, 'mistake')}`, {
-      cure: `Mend the file; \`towline check${home.flags}\` tests it.`,
+      cure: `Follow the advice above; \`towline check${home.flags}\` tests it.`,
     });
   }
   home.engine.configure(ruleSet.limits);

@@ -1,5 +1,7 @@
 import { pino, type Logger } from 'pino';
+import { parseDuration } from '../rules/units.js';
 import { printable } from '../text/format.js';
+import { LogFiles } from './log-files.js';
 
 interface Line {
   readonly level: string;
@@ -18,9 +20,24 @@ function readable(json: string): string {
   return [head, ...below.map((line) => `         ${line}`)].map((line) => `${printable(line)}\n`).join('');
 }
 
-/** Readable on a terminal, and JSON lines otherwise. */
-export function serverLogger(verbose: boolean): Logger {
+export interface LogFlags {
+  readonly verbose?: boolean;
+  readonly logDir?: string;
+  readonly logKeep: string;
+}
+
+/** Readable on a terminal, and JSON lines otherwise. What cannot go to a file goes to standard error. */
+export function serverLogger({ verbose, logDir, logKeep }: LogFlags): Logger {
   const { stderr } = process;
+  const files = logDir === undefined ? undefined : new LogFiles(logDir, parseDuration(logKeep));
+  const show = (line: string): unknown => stderr.write(stderr.isTTY ? readable(line) : line);
+  const write = (line: string): void => {
+    const earlier = files?.fault;
+    files?.write(line);
+    if (files?.fault && !earlier)
+      show(`${JSON.stringify({ level: 'error', time: new Date(), msg: files.fault })}\n`);
+    if (!files || files.fault || stderr.isTTY) show(line);
+  };
   return pino(
     {
       level: verbose ? 'trace' : 'info',
@@ -28,6 +45,6 @@ export function serverLogger(verbose: boolean): Logger {
       timestamp: pino.stdTimeFunctions.isoTime,
       formatters: { level: (level) => ({ level }) },
     },
-    { write: (line) => stderr.write(stderr.isTTY ? readable(line) : line) },
+    { write },
   );
 }

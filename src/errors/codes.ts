@@ -121,7 +121,7 @@ export const ERROR_KINDS = {
   },
   'listing-incomplete': {
     meaning: 'A folder could not be listed in full.',
-    cure: "Check the folder's rights and names, leave out an unusable name with `exclude`, raise the server's listing limit, or split the folder.",
+    cure: "Check the folder's rights and names, leave out an unusable name with `exclude`, or, if a server cuts the listing short, raise its limit or split the folder.",
   },
   'delete-guard': {
     meaning: 'A sync would delete too much, or one of its sides is empty. Nothing was changed.',

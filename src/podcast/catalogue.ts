@@ -69,11 +69,15 @@ export interface CatalogueData {
 export const podcastFolder = (dataFolder: string, name: string): string => join(dataFolder, 'podcasts', name);
 
 export function catalogueOf(dataFolder: string, name: string): Document<CatalogueData> {
-  return new Document<CatalogueData>(join(podcastFolder(dataFolder, name), 'catalogue.json'), {
-    version: 1,
-    episodes: [],
-    litter: [],
-  });
+  return new Document<CatalogueData>(
+    join(podcastFolder(dataFolder, name), 'catalogue.json'),
+    {
+      version: 1,
+      episodes: [],
+      litter: [],
+    },
+    { keepsCopy: true },
+  );
 }
 
 export function assetsOf({ media, image, chapters, transcripts = [] }: EpisodeFiles): Asset[] {

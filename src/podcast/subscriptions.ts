@@ -26,10 +26,14 @@ export class Subscriptions {
   private readonly document: Document<{ readonly version: number; subscriptions: Subscription[] }>;
 
   constructor(dataFolder: string) {
-    this.document = new Document(join(dataFolder, 'subscriptions.json'), {
-      version: 1,
-      subscriptions: [] as Subscription[],
-    });
+    this.document = new Document(
+      join(dataFolder, 'subscriptions.json'),
+      {
+        version: 1,
+        subscriptions: [] as Subscription[],
+      },
+      { keepsCopy: true },
+    );
   }
 
   get path(): string {

@@ -121,6 +121,19 @@ function splitLocal(text: string, folder: string): { base: string; path: string 
   return { base: localPath(folder, root), path: path.slice(root.length) };
 }
 
+/** These would become oddly named folders beside the rule file. */
+function refuseForeignPath(text: string): void {
+  const escape = 'If that really is its name, start it with "./".';
+  if (process.platform !== 'win32' && /^([a-z]:[\\/]|\\\\)/i.test(text))
+    throw mistake(
+      'This is a Windows path, and this machine is not Windows',
+      `Write the path that it has here. ${escape}`,
+    );
+  const name = /^(?:\$([A-Z_]+)|%(\w+)%)(?:[\\/]|$)/.exec(text)?.slice(1).join('');
+  if (name)
+    throw mistake(`The variable ${name} is not filled in when written so`, `Write \${${name}}. ${escape}`);
+}
+
 export function resolveLocal(text: string, folder: string): string {
   const { base, path } = splitLocal(text.trim(), folder);
   return joinBelow(base, path);
@@ -161,6 +174,11 @@ export function parseLocation(written: string, { sites, folder, literal }: Locat
   if (site?.fault) throw mistake(`The site "${name}" cannot be used: ${site.fault.message}`, site.fault.cure);
   if (name !== undefined && site) {
     const path = text.slice(name.length + 1).replace(literal ? /^/ : /^ +/, '');
+    if (!literal && /^[^/{]*\\[\p{L}\p{N}][^/]*$/u.test(path))
+      throw mistake(
+        'Folders of a site are parted by "/", also on Windows',
+        `If the backslash is part of a name, write ${name}:./${path}.`,
+      );
     // A local folder stands in for a server, so it is also the top of that server's absolute paths.
     const base = path.startsWith('/') && site.scheme !== 'local' ? '/' : site.root;
     return new Location(site, base, new Template(path, literal));
@@ -171,6 +189,7 @@ export function parseLocation(written: string, { sites, folder, literal }: Locat
       : suggest(name, sites.names, 'sites');
     throw mistake(`Unknown site "${name}"`, `${hint} A local name with a colon starts with "./".`);
   }
+  refuseForeignPath(text);
   const { base, path } = splitLocal(text, folder);
   return new Location(LOCAL_SITE, base, new Template(path, literal));
 }

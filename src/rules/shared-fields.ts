@@ -89,6 +89,11 @@ export const masksField = oneOrMore(
         'A mask cannot be negated',
         'Put it under `exclude`, or write \\! for a name that starts so.',
       );
+    if (/\*[^{}[\]]*[^\\],\s*\*/.test(mask.replace(/\{.*\}/, '')))
+      throw mistake(
+        'A comma does not part masks',
+        'Write a list, like ["*.pdf", "*.txt"], or \\, for a comma in a name.',
+      );
     globMatcher(mask);
     return mask;
   }),

@@ -31,7 +31,8 @@ const ESCAPE = Symbol('escape');
 
 function escapeOutput(this: { context: LiquidJs.Context }, value: unknown): unknown {
   const escape = (this.context.globals as { [ESCAPE]?: Escape })[ESCAPE];
-  if (!escape || typeof value === 'number' || typeof value === 'boolean') return value;
+  if (typeof value === 'number' || typeof value === 'boolean') return value;
+  if (!escape) return value?.constructor === Object ? JSON.stringify(value) : value;
   const plain: unknown = engine().module.toValue(value) ?? '';
   return escape(
     typeof plain === 'string' ? plain : plain instanceof Date ? plain.toISOString() : JSON.stringify(plain),

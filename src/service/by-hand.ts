@@ -140,7 +140,7 @@ export async function runByHand(request: HandRun): Promise<HandResult<RunSummary
     { ...caller, signal: AbortSignal.timeout(LAST_ALERTS_MS) },
     true,
   );
-  await sweep(home, store, ruleSet, caller);
+  await sweep(home, store, ruleSet, caller, Date.now());
   return { runs: runs.flatMap((run) => run ?? []), error };
 }
 

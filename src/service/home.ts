@@ -6,7 +6,7 @@ import type { BaseStore } from '../engine/sync/base.js';
 import { TowlineError } from '../errors/error.js';
 import { Secrets } from '../errors/secrets.js';
 import type { Loaded, LoadOptions } from '../rules/load.js';
-import { databasePath } from '../store/folder.js';
+import { hasHadDatabase } from '../store/folder.js';
 import { siteListIn, type SiteList } from '../store/managed-sites.js';
 import { ServerQuirks } from '../store/server-quirks.js';
 import type { Store } from '../store/store.js';
@@ -136,9 +136,7 @@ export class Home {
 
   /** The store, without making one. */
   async existingStore(): Promise<Store | undefined> {
-    return this.opened || this.cluster || existsSync(databasePath(this.dataFolder))
-      ? this.store()
-      : undefined;
+    return this.opened || this.cluster || hasHadDatabase(this.dataFolder) ? this.store() : undefined;
   }
 
   async close(): Promise<void> {

@@ -7,6 +7,7 @@ import type { Runner } from '../runs/runner.js';
 import type { Store } from '../store/store.js';
 import { sharedController } from '../time/abort.js';
 import type { Health, RunningTrigger } from '../triggers/trigger.js';
+import { Patrol } from '../triggers/watch/patrol.js';
 import type { Home } from './home.js';
 import { triggersOf } from './workshop.js';
 
@@ -23,6 +24,7 @@ interface Live {
 /** The triggers that a server has going. */
 export class LiveTriggers {
   private readonly live = new Map<string, Live>();
+  private readonly patrol = new Patrol();
 
   constructor(
     private readonly home: Home,
@@ -117,6 +119,7 @@ export class LiveTriggers {
           downloads,
           sites,
           dataFolder: home.dataFolder,
+          patrol: this.patrol,
           offer,
           report,
         }) ?? { stopped: Promise.resolve() },

@@ -8,10 +8,11 @@ import { parseRate } from '../rules/units.js';
 import { Runner } from '../runs/runner.js';
 import type { RunObserver } from '../runs/workshop.js';
 import { waitForLock, type Unlock } from '../store/file-lock.js';
-import { makePrivateFolder } from '../store/folder.js';
+import { hasHadDatabase, makePrivateFolder } from '../store/folder.js';
 import type { Store } from '../store/store.js';
 import { count, formatDuration } from '../text/format.js';
 import { sharedController, sleep } from '../time/abort.js';
+import { ClockJumps } from '../time/clock-jumps.js';
 import { Turns } from '../time/turns.js';
 import { AlertKeeper } from './alert-keeper.js';
 import type { Cluster } from './cluster/cluster.js';
@@ -46,6 +47,7 @@ export class Service {
   private readonly observer: RunObserver;
   private readonly stopping = sharedController();
   private readonly changes = new Turns();
+  private readonly clock = new ClockJumps();
   private dispatcher: Dispatcher | undefined;
   private chores: Promise<unknown> = Promise.resolve();
   /** What is wrong with the rule file as it was last saved. */
@@ -74,6 +76,8 @@ export class Service {
 
   /** Claims the data folder, and starts nothing yet. */
   static async open(home: Home, ruleSet: RuleSet, log: Logger): Promise<Service> {
+    if (!home.cluster && !hasHadDatabase(home.dataFolder))
+      log.info(`Starting with a new database in ${home.dataFolder}.`);
     makePrivateFolder(home.dataFolder);
     const isWorker = home.cluster?.owners.role === 'worker';
     const unlock = isWorker ? () => undefined : await waitForLock(join(home.dataFolder, 'server.lock'), 500);
@@ -146,13 +150,17 @@ export class Service {
       ),
       this.repeat(
         SWEEP_MS,
-        guarded(() => sweep(home, store, this.ruleSet, this.caller())),
+        guarded(() => sweep(home, store, this.ruleSet, this.caller(), this.clock.cautiousNow())),
       ),
       this.repeat(
         FILING_MS,
         guarded(() => store.filing.catchUp(signal)),
       ),
       this.repeat(WATCH_MS, guarded(home.cluster ? () => this.followControls() : watchOver)),
+      this.repeat(
+        WATCH_MS,
+        guarded(() => this.followClock()),
+      ),
       home.cluster?.owners.role !== 'worker' && this.feeds.run(signal),
     ]);
   }
@@ -238,6 +246,16 @@ export class Service {
     if (isHalted !== queue.isPaused) queue[isHalted ? 'pause' : 'resume']();
     if (bandwidth !== this.bandwidth || String([...paused].sort()) !== String([...this.paused].sort()))
       await this.changes.run(() => this.apply(this.ruleSet));
+  }
+
+  private async followClock(): Promise<void> {
+    const jump = this.clock.take();
+    if (jump === 0) return;
+    this.log.warn(
+      `The clock has jumped ${jump > 0 ? 'forward' : 'back'} by ${formatDuration(Math.abs(jump))}.`,
+    );
+    // Waits are stored as times of day, which may now be far off.
+    if (jump < 0) await this.tryFailedAgain();
   }
 
   private async apply(ruleSet: RuleSet): Promise<void> {

@@ -13,15 +13,16 @@ export async function sweep(
   store: Store,
   { sites, history }: RuleSet,
   caller: Caller,
+  now: number,
 ): Promise<void> {
   for (const id of await readdir(workFolderOf(dataFolder, '')).catch(() => [])) {
     const path = workFolderOf(dataFolder, id);
     // Scratch files belong to no run, and may be in use by a command.
     const isLeft = id.startsWith('scratch-')
-      ? Date.now() - ((await stat(path).catch(() => undefined))?.ctimeMs ?? 0) > SCRATCH_MS
+      ? now - ((await stat(path).catch(() => undefined))?.ctimeMs ?? 0) > SCRATCH_MS
       : !(await store.queue.needsWorkFolder(id));
     if (isLeft) await rm(path, { recursive: true, force: true });
   }
-  await engine.sweep((id) => sites.byId(id), caller);
-  await store.filing.prune(Date.now() - history, caller.signal);
+  await engine.sweep((id) => sites.byId(id), caller, now);
+  await store.filing.prune(Math.floor(now - history), caller.signal);
 }

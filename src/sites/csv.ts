@@ -26,6 +26,7 @@ function schemeOf(protocol: string, port: string): string {
   const words = protocol.toLowerCase();
   if (words === '') return SCHEME_OF_PORT[port] ?? 'ftp';
   if (/^(sftp|ssh|scp)/.test(words)) return 'sftp';
+  if (/^ftp\b/.test(words) && !/tls|ssl|plicit|secure/.test(words)) return 'ftp';
   if (/implicit/.test(words)) return 'ftps';
   // People call both kinds FTPS, and the port tells which.
   return /explicit|ftp.*(tls|ssl)/.test(words) || (words === 'ftps' && port !== '990')
@@ -35,71 +36,108 @@ function schemeOf(protocol: string, port: string): string {
     : words;
 }
 
-export function readCsv(whole: string): Found {
-  const [, named, text = ''] = /^(?:"?sep=(.)"?\n)?\s*([^]*)$/i.exec(whole) ?? [];
-  const [heading = ''] = text.split('\n', 1);
-  const delimiter =
-    named ?? [',', ';', '\t'].sort((a, b) => heading.split(b).length - heading.split(a).length)[0];
-  let rows: string[][];
-  try {
-    rows = parse(text, {
-      delimiter,
-      relax_column_count: true,
-      relax_quotes: true,
-      skip_records_with_empty_values: true,
-      skip_empty_lines: true,
-      comment: '#',
-      comment_no_infix: true,
-    });
-  } catch (error) {
-    // The library's words would quote the cell, which may be a password.
-    throw mistake(
-      `The CSV cannot be read near line ${(error as { lines?: number }).lines}`,
-      'Check its quotes.',
-    );
+type Column = keyof typeof COLUMNS;
+
+const titleOf = (cell: string): string => cell.toLowerCase().replace(/[^a-z]/g, '');
+const isKnown = (title: string): boolean => Object.values(COLUMNS).some((pattern) => pattern.test(title));
+const isAddress = (title: string): boolean => COLUMNS.url.test(title) || COLUMNS.host.test(title);
+
+/** Titles and remarks may stand above the heading. */
+function findHeading(
+  lines: readonly string[],
+  least: number,
+): { line: number; delimiter: string } | undefined {
+  for (const [line, text] of lines.slice(0, 10).entries()) {
+    const named = /^"?sep=(.)"?$/i.exec(lines[0] ?? '')?.[1];
+    const delimiter =
+      named ?? [',', ';', '\t'].reduce((a, b) => (text.split(b).length > text.split(a).length ? b : a));
+    const titles = text.split(delimiter).map(titleOf);
+    if (titles.some(isAddress) && titles.filter(isKnown).length >= least) return { line, delimiter };
   }
-  const titles = rows.shift()?.map((title) => title.toLowerCase().replace(/[^a-z]/g, '')) ?? [];
-  const at = (column: keyof typeof COLUMNS): number =>
-    titles.findIndex((title) => COLUMNS[column].test(title));
-  if (at('url') < 0 && at('host') < 0)
+  return undefined;
+}
+
+export const hasHeading = (text: string): boolean => findHeading(text.split('\n', 10), 2) !== undefined;
+
+/** The address may be a URL, or a host with or without a port and a folder. Other columns fill in what it lacks. */
+function urlFrom(get: (column: Column) => string): string {
+  const address = get('url') || get('host');
+  if (/^([./~]|file:)/i.test(address)) return address;
+  const [, scheme, login = '', host = '', ownPort, path] =
+    /^(?:([a-z]+):\/\/)?([^/]*@)?(\[.*\]|[\da-f]*:[\da-f:.]*:[\da-f.]*|[^:/]*)(?::([^/]*))?(\/.*)?$/is.exec(
+      address,
+    ) ?? [];
+  const port = ownPort ?? get('port').replace(/[.,]0+$/, '');
+  if (!/^\d*$/.test(port)) return address;
+  const chosen = scheme?.toLowerCase() ?? schemeOf(get('protocol'), port);
+  const hasPath = path !== undefined && (path !== '/' || get('remote') === '');
+  const user = login === '' && !isUrl(address) ? get('user') : '';
+  const url = urlOf({ scheme: chosen, host, port, user, path: hasPath ? '' : get('remote') });
+  return url.replace('://', () => `://${login}`) + (hasPath ? path : '');
+}
+
+export function readCsv(text: string): Found {
+  const lines = text.split('\n');
+  const heading = findHeading(lines, 2) ?? findHeading(lines, 1);
+  if (!heading)
     throw mistake(
       'This is no file of FileZilla, WinSCP or ssh, no .netrc, and no CSV with a column "url" or "host"',
       'Give the CSV a first row such as: name,host,protocol,user,password',
     );
-  const unused = titles.filter(
-    (title) => title !== '' && !Object.values(COLUMNS).some((pattern) => pattern.test(title)),
-  );
-  const sites = rows.map((row) => {
-    // An apostrophe keeps a spreadsheet from taking the cell for a formula.
-    const cell = (column: keyof typeof COLUMNS): string =>
-      (row[at(column)] ?? '').replace(/^'(?=[=+\-@])/, '');
-    const get = (column: keyof typeof COLUMNS): string => cell(column).trim();
-    const address = get('url') || get('host');
-    const isWhole = isUrl(address) || /^[./~]/.test(address);
-    const url = isWhole
-      ? address
-      : urlOf({
-          scheme: schemeOf(get('protocol'), get('port')),
-          host: address,
-          port: get('port'),
-          user: get('user'),
-          path: get('remote'),
-        });
-    const settings = settingsOf({
-      url,
-      user: isWhole && get('user'),
-      password: cell('password'),
-      key: get('key'),
+  const { line, delimiter } = heading;
+  let rows: string[][];
+  try {
+    rows = parse(lines.slice(line).join('\n'), {
+      delimiter,
+      // Whoever types a space after each comma does so in the heading too.
+      ltrim: delimiter !== '\t' && lines[line]?.includes(`${delimiter} `),
+      relax_column_count: true,
+      relax_quotes: true,
+      skip_records_with_empty_values: true,
+      skip_empty_lines: true,
     });
+  } catch (error) {
+    // The library's words would quote the cell, which may be a password.
+    throw mistake(
+      `The CSV cannot be read near line ${line + ((error as { lines?: number }).lines ?? 1)}`,
+      'Check its quotes.',
+    );
+  }
+  const titles = rows.shift()?.map(titleOf) ?? [];
+  const at = (column: Column): number =>
+    titles.includes(column)
+      ? titles.indexOf(column)
+      : titles.findIndex((title) => COLUMNS[column].test(title));
+  const used = (Object.keys(COLUMNS) as Column[]).map(at);
+  const unused = titles.filter((title, index) => title !== '' && !used.includes(index));
+  const remarks = unused.length > 0 ? [`These columns are not used: ${unused.join(', ')}.`] : [];
+  const sites = rows.flatMap((row, index) => {
+    // An apostrophe keeps a spreadsheet from taking the cell for a formula.
+    const cell = (column: Column): string => (row[at(column)] ?? '').replace(/^'(?=[=+\-@])/, '');
+    const get = (column: Column): string => cell(column).trim();
+    const address = get('url') || get('host');
+    if (row[0]?.startsWith('#') && !/^[^\s#]+$/.test(address)) return [];
+    if (row.slice(titles.length).some((extra) => extra.trim() !== '')) {
+      remarks.push(
+        `Row ${index + 1} is left out: it has more cells than the heading. Put a cell with a ${delimiter} in "quotes".`,
+      );
+      return [];
+    }
+    const url = urlFrom(get);
     return {
       name: get('name') || (URL.parse(url)?.hostname ?? ''),
       group: get('group'),
       notes: get('notes'),
       local: get('local'),
-      settings,
+      settings: settingsOf({
+        url,
+        user: (isUrl(address) || !isUrl(url)) && get('user'),
+        password: cell('password'),
+        key: get('key'),
+      }),
     };
   });
-  return { sites, remarks: unused.length > 0 ? [`These columns are not used: ${unused.join(', ')}.`] : [] };
+  return { sites, remarks };
 }
 
 export function writeCsv(sites: readonly ManagedSite[]): string {

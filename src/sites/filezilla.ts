@@ -25,7 +25,9 @@ const textOf = (parent: Element | undefined, name: string): string => all(parent
 
 /** The kind of server, a prefix, and then each folder with its length in front: "1 0 3 var 7 my site". */
 function remotePath(stored: string): string {
-  const characters = Array.from(stored.replace(/^\d+ /, ''));
+  const characters = Array.from(
+    (/^\d+ \d+( |$)/.test(stored) ? stored : stored.replaceAll('\u00a0', ' ')).replace(/^\d+ /, ''),
+  );
   const segments: string[] = [];
   while (characters.length > 0) {
     const digits = characters

@@ -1,19 +1,20 @@
 import { mistake } from '../rules/mistake.js';
 import { charsets } from '../text/charsets.js';
 import { decodeText } from '../text/decode.js';
+import { hasHeading, readCsv } from './csv.js';
 import type { Found } from './found.js';
+import { isNetrc, isSshConfig, readNetrc, readSshConfig } from './unix-files.js';
 
 export const LARGEST_SITE_FILE = 8 * 1024 * 1024;
 
 /** The content tells whose file it is. */
 async function readAny(text: string): Promise<Found> {
+  // Its notes may hold anything, so a table is known by its heading before other signs are looked for.
+  if (hasHeading(text)) return readCsv(text);
   if (/<FileZilla3\b/.test(text)) return (await import('./filezilla.js')).readFileZilla(text);
   if (/^\s*\[(Sessions|Configuration)\b/im.test(text)) return (await import('./winscp.js')).readWinScp(text);
-  if (/^[ \t]*machine[ \t\n]+[^\s,;]+\s/im.test(text))
-    return (await import('./unix-files.js')).readNetrc(text);
-  if (/^[ \t]*host( +|\t*[ =][ \t]*|\t(?=\S+$))[^\s,;]+( [^,;\n]*)?$/im.test(text))
-    return (await import('./unix-files.js')).readSshConfig(text);
-  return (await import('./csv.js')).readCsv(text);
+  if (isNetrc(text)) return readNetrc(text);
+  return isSshConfig(text) ? readSshConfig(text) : readCsv(text);
 }
 
 function usableName(name: string): string {

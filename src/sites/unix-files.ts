@@ -2,11 +2,15 @@ import { globMatcher } from '../engine/filter.js';
 import { settingsOf, urlOf, type Found } from './found.js';
 
 // ssh_config(5) and netrc(5).
-const wordsOf = (line: string): string[] =>
-  Array.from(
-    line.matchAll(/"((?:[^"\\]|\\.)*)"|(\S+)/g),
-    ([, quoted, bare]) => quoted?.replace(/\\(["\\])/g, '$1') ?? bare ?? '',
-  );
+const SSH_WORD = /"((?:[^"\\]|\\.)*)"|'([^']*)'|(\S+)/g;
+const NETRC_WORD = /"((?:[^"\\]|\\.)*)"|“([^”\n]*)”|((?:\\ |\S)+)/g;
+
+const unquoted = ([, quoted, literal, bare = '']: RegExpExecArray): string =>
+  quoted?.replace(/\\(["\\])/g, '$1') ?? literal ?? bare.replaceAll('\\ ', ' ');
+
+export const isNetrc = (text: string): boolean => /^[ \t]*machine[ \t\n]+[^\s,;]+\s/im.test(text);
+export const isSshConfig = (text: string): boolean =>
+  /^[ \t]*host[ \t=]+[^\s,;][^,;#\n]*(#.*)?$/im.test(text);
 
 interface HostBlock {
   readonly patterns: string[];
@@ -23,18 +27,34 @@ export function readSshConfig(text: string): Found {
   const remarks: string[] = [];
   for (const line of text.split('\n')) {
     const [, word = '', rest = ''] = /^\s*(\w+)(?:\s*=\s*|\s+)(.*)$/.exec(line) ?? [];
-    const [key, values] = [word.toLowerCase(), wordsOf(rest.replace(/\s#.*/, ''))];
+    const [key, values] = [
+      word.toLowerCase(),
+      Array.from(rest.replace(/\s#.*/, '').matchAll(SSH_WORD), unquoted),
+    ];
+    if (word === '' && /^\s*[^\s#]/.test(line))
+      remarks.push(`"${line.trim()}" is no setting, and is left out.`);
     if (key === 'match' || key === 'include') remarks.push(`"${line.trim()}" is not followed.`);
     if (key === 'host' || key === 'match')
       blocks.push({ patterns: key === 'host' ? values : [], options: [] });
-    else if (values[0] !== undefined) blocks.at(-1)?.options.push([key, values[0]]);
+    else if (values[0] !== undefined)
+      blocks.at(-1)?.options.push([key, key === 'identityfile' ? values.join(' ') : values[0]]);
   }
   const aliases = [
     ...new Set(blocks.flatMap(({ patterns }) => patterns.filter((pattern) => !/[*?!]/.test(pattern)))),
   ];
+  // The first value of a key counts.
+  const optionsOf = (name: string): Map<string, string> =>
+    new Map(blocks.flatMap((block) => (applies(block, name) ? block.options : [])).reverse());
+  const jumpTo = (jump: string): string => {
+    const [, user, name = '', port] = /^(?:(.*)@)?(.*?)(?::(\d+))?$/.exec(jump) ?? [];
+    if (aliases.includes(jump)) return jump;
+    if (!aliases.includes(name)) return `ssh://${jump}`;
+    const own = optionsOf(name);
+    const host = own.get('hostname')?.replaceAll('%h', name) ?? name;
+    return urlOf({ scheme: 'ssh', host, port: port ?? own.get('port'), user: user ?? own.get('user') });
+  };
   const sites = aliases.map((name) => {
-    // The first value of a key counts.
-    const options = new Map(blocks.flatMap((block) => (applies(block, name) ? block.options : [])).reverse());
+    const options = optionsOf(name);
     const get = (key: string): string | undefined =>
       options.get(key) === 'none' ? undefined : options.get(key);
     const [host, user] = [get('hostname')?.replaceAll('%h', name) ?? name, get('user')];
@@ -51,7 +71,7 @@ export function readSshConfig(text: string): Found {
       url: urlOf({ scheme: 'sftp', host, port: get('port'), user }),
       key: file('identityfile'),
       known_hosts: file('userknownhostsfile'),
-      jump: isOneHop && (aliases.includes(jump) ? jump : `ssh://${jump}`),
+      jump: isOneHop && jumpTo(jump),
       compress: get('compression')?.toLowerCase() === 'yes' && 'true',
     });
     return { name, settings };
@@ -61,15 +81,18 @@ export function readSshConfig(text: string): Found {
 
 export function readNetrc(text: string): Found {
   // A macro runs to the next empty line.
-  const words = wordsOf(
-    text.replace(/^[ \t]*#.*$/gm, '').replace(/(^|\s)macdef[ \t]+\S+[ \t]*\n(?:.*\S.*(?:\n|$))*/g, '\n'),
-  );
+  const lines = text.replace(/(^|\s)macdef[ \t]+\S+[ \t]*\n(?:.*\S.*(?:\n|$))*/g, '\n').split('\n');
   const machines: Map<string, string>[] = [];
-  while (words.length > 0) {
-    const key = words.shift()?.toLowerCase() ?? '';
-    if (key === 'machine' || key === 'default') machines.push(new Map());
-    if (['machine', 'login', 'user', 'password', 'account', 'port'].includes(key))
-      machines.at(-1)?.set(key, words.shift() ?? '');
+  let key: string | undefined;
+  for (const line of lines.filter((each) => !/^\s*#/.test(each))) {
+    for (const match of line.matchAll(NETRC_WORD)) {
+      const word = unquoted(match).toLowerCase();
+      // A password may start with "#", but a keyword does not.
+      if (key === undefined && word.startsWith('#')) break;
+      if (key !== undefined) machines.at(-1)?.set(key, unquoted(match));
+      else if (word === 'machine' || word === 'default') machines.push(new Map());
+      key = key === undefined && /^(machine|login|user|password|account|port)$/.test(word) ? word : undefined;
+    }
   }
   const sites = machines.flatMap((machine) => {
     const host = machine.get('machine');

@@ -74,7 +74,7 @@ class DurableJson<T extends Versioned> implements Adapter<T> {
     return new TowlineError('data-folder', `Cannot use ${this.path}: ${why}`, {
       cure: existsSync(copyOf(this.path))
         ? `Mend it, or put its last good copy in its place: cp ${shellWord(copyOf(this.path))} ${shellWord(this.path)}`
-        : 'Mend it, or restore it from a backup.',
+        : 'Mend it, bring it back with `towline restore`, or delete it to do without what it held.',
     });
   }
 }

@@ -1,10 +1,19 @@
-import { mkdirSync } from 'node:fs';
+import { existsSync, mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { fromSystem } from '../errors/system.js';
 import { TowlineError } from '../errors/error.js';
 
 export function databasePath(dataFolder: string): string {
   return join(dataFolder, 'towline.db');
+}
+
+/** It shows that the folder has had a database, so that a lost one is not taken for a first start. */
+export function databaseMark(dataFolder: string): string {
+  return `${databasePath(dataFolder)}.made`;
+}
+
+export function hasHadDatabase(dataFolder: string): boolean {
+  return existsSync(databasePath(dataFolder)) || existsSync(databaseMark(dataFolder));
 }
 
 /** The data folder holds file names and work files, so only its owner may enter. */

@@ -52,6 +52,10 @@ export class FolderOwners implements Owners {
     return Promise.resolve([...new Set(owners)].filter((owner) => !this.isAlive(owner)));
   }
 
+  get areAnyAlive(): boolean {
+    return existsSync(this.folder) && readdirSync(this.folder).some((owner) => this.isAlive(owner));
+  }
+
   private isAlive(owner: string): boolean {
     if (owner === this.self) return true;
     const path = join(this.folder, owner);

@@ -33,6 +33,8 @@ const COLUMNS = [
   'missing_since',
 ] as const;
 
+const ROWS_AT_ONCE = 50;
+
 /** Written out, because SQLite does not use a partial index for a bound value. */
 const IS_TAKEN = sql<boolean>`state = 'taken'`;
 
@@ -137,9 +139,16 @@ export class SeenFiles {
       retry_at: null,
       missing_since: null,
     } as const;
+    const files = [...new Map(versions)];
     return this.database.write(async (db) => {
-      for (const [path, version] of versions)
-        await put(db, 'seen', { rule, folder, path, version, ...blank });
+      for (let start = 0; start < files.length; start += ROWS_AT_ONCE) {
+        const some = files.slice(start, start + ROWS_AT_ONCE);
+        await put(
+          db,
+          'seen',
+          some.map(([path, version]) => ({ rule, folder, path, version, ...blank })),
+        );
+      }
     });
   }
 

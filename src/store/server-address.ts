@@ -1,3 +1,4 @@
+import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Document } from './document.js';
 
@@ -22,7 +23,9 @@ export class ServerAddress {
     return this.document.read().listening;
   }
 
-  write(listening: Listening): Promise<void> {
-    return this.document.update((data) => (data.listening = listening));
+  async write(listening: Listening): Promise<void> {
+    // Nothing in the old one is needed, so a damaged one must not stop the server.
+    await rm(this.document.path, { force: true });
+    await this.document.update((data) => (data.listening = listening));
   }
 }

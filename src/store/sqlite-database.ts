@@ -1,15 +1,29 @@
+import { existsSync, statSync, writeFileSync } from 'node:fs';
 import { Kysely, sql, SqliteDialect, type SqliteDatabase as Driver, type SqliteStatement } from 'kysely';
 import { TowlineError } from '../errors/error.js';
 import { Database, type Db, type Write } from './database.js';
-import { databasePath } from './folder.js';
+import { databaseMark, databasePath } from './folder.js';
 import { MIGRATIONS } from './migrations.js';
 import { openSqlite, storeError, type Sqlite } from './sqlite.js';
 
 const MOST_CACHED_STATEMENTS = 200;
 
+function lost(dataFolder: string): TowlineError {
+  return new TowlineError(
+    'data-folder',
+    `${databasePath(dataFolder)} is missing or empty, though this folder has had a database`,
+    {
+      cure: `Bring it back with \`towline restore\`. To start afresh, with all watched files counting as new, delete ${databaseMark(dataFolder)}.`,
+    },
+  );
+}
+
+function versionOf(sqlite: Sqlite): number {
+  return (sqlite.prepare('PRAGMA user_version').all() as [{ user_version: number }])[0].user_version;
+}
+
 function migrate(sqlite: Sqlite, path: string): void {
-  const current = (): number =>
-    (sqlite.prepare('PRAGMA user_version').all() as [{ user_version: number }])[0].user_version;
+  const current = (): number => versionOf(sqlite);
   if (current() > MIGRATIONS.length) {
     throw new TowlineError('data-folder', `${path} was written by a newer Towline`, {
       cure: 'Upgrade Towline.',
@@ -46,9 +60,14 @@ export class SqliteDatabase extends Database {
     super();
     this.path = databasePath(dataFolder);
     try {
+      const isMarked = existsSync(databaseMark(dataFolder));
+      // Opening an empty database would delete its write-ahead log, which may be all that is left.
+      if (isMarked && !statSync(this.path, { throwIfNoEntry: false })?.size) throw lost(dataFolder);
       const sqlite = openSqlite(this.path);
       sqlite.exec('PRAGMA busy_timeout = 20000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL');
+      if (isMarked && versionOf(sqlite) === 0) throw lost(dataFolder);
       migrate(sqlite, this.path);
+      if (!isMarked) writeFileSync(databaseMark(dataFolder), '');
       this.kysely = new Kysely({ dialect: new SqliteDialect({ database: withStatementCache(sqlite) }) });
     } catch (error) {
       throw storeError(error, this.path);

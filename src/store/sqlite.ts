@@ -19,8 +19,8 @@ export function storeError(error: unknown, path: string): TowlineError {
   if (error instanceof TowlineError) return error;
   const code = systemCode(error) ?? '';
   const cure = /CORRUPT|NOTADB/.test(code)
-    ? 'Restore it from a backup. Moving it away starts afresh, but then all watched files count as new.'
-    : /FULL/.test(code)
+    ? `Bring it back with \`towline restore\`. To start afresh, with all watched files counting as new, move ${path}* away.`
+    : /FULL|ENOSPC|IOERR_(SHMSIZE|WRITE)/.test(code)
       ? 'Free some space on the disk of the data folder.'
       : undefined;
   return new TowlineError('data-folder', `Cannot use ${path}: ${messageOf(error)}`, { cause: error, cure });

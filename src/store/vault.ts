@@ -163,6 +163,10 @@ export class Vault {
     const isWrong = given !== undefined || this.ask !== undefined;
     // One wrong answer must not be asked for again for each secret.
     this.ask = undefined;
-    throw locked(isWrong ? "The vault's master password or key file is wrong" : 'The vault is locked');
+    if (!isWrong) throw locked('The vault is locked');
+    throw locked(
+      "The vault's master password or key file is wrong",
+      'Correct it. If TOWLINE_VAULT_PASSWORD or TOWLINE_VAULT_KEY_FILE is set, no other is tried.',
+    );
   }
 }

@@ -11,3 +11,6 @@ export function retryDelay(policy: RetryPolicy, failures: number, asked = 0): nu
   const doubled = policy.delay * 2 ** Math.min(failures - 1, 40);
   return Math.max(asked, Math.min(doubled, Math.max(policy.maxDelay, policy.delay)));
 }
+
+/** The longest wait that a server is granted. */
+export const LONGEST_RETRY_AFTER = 7 * 86_400_000;

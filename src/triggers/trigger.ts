@@ -9,6 +9,7 @@ import type { TriggerWord } from '../rules/vocabulary.js';
 import type { Offer } from '../runs/offer.js';
 import type { EndedRun, MadeFile } from '../runs/workshop.js';
 import type { SeenFiles } from '../store/seen-files.js';
+import type { Patrol } from './watch/patrol.js';
 
 export interface Health {
   /** `degraded` works, but not as it was asked to. */
@@ -30,6 +31,8 @@ export interface TriggerContext extends TriggerMemory {
   readonly dataFolder: string;
   readonly sites: SiteBook;
   readonly dryRun?: boolean;
+  /** In a server, shared by all its triggers. */
+  readonly patrol?: Patrol;
   /** Stores a run. False if it was not taken, because another process was first or the rule is busy. */
   offer(offer: Offer): Promise<boolean>;
   report(health: Health): void;

@@ -34,6 +34,8 @@ const TOOLS = {
   cabextract: 'cabextract',
   gcab: 'gcab',
   gpg: 'gnupg',
+  faketime: 'faketime',
+  'systemd-analyze': 'systemd',
   puttygen: 'putty-tools',
   '/usr/lib/python3/dist-packages/aiosmtpd': 'python3-aiosmtpd',
   '/usr/lib/python3/dist-packages/podcastparser.py': 'python3-podcastparser',

@@ -195,7 +195,13 @@ test('locations', () => {
   };
   for (const [text, path] of Object.entries(paths))
     assert.is(locate(text).place({ variables: {} }).path, path, text);
-  assert.is(locate('C:\\in').site.scheme, 'local');
+  const foreign = {
+    'C:\\in': /Windows path/,
+    '\\\\nas\\share': /Windows path/,
+    '$HOME/in': /HOME is not filled in/,
+    '%TEMP%': /TEMP is not/,
+  };
+  for (const [text, cause] of Object.entries(foreign)) assert.throws(() => locate(text), cause, text);
   assert.throws(() => locate('nowhere:a'), /Unknown site/);
 });
 

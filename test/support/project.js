@@ -81,7 +81,10 @@ export class Project {
   async serve(...args) {
     const server = this.start('serve', '--port', '0', ...args);
     [, server.url, server.link] = await until(
-      () => /(http\S+)\/healthz\nDashboard: (\S+)\n/.exec(server.stdout),
+      () => {
+        assert.is(server.status, undefined, `The server did not start:\n${server.stderr.slice(-3000)}`);
+        return /(http\S+)\/healthz\nDashboard: (\S+)\n/.exec(server.stdout);
+      },
       () => server.stderr,
     );
     server.healthUrl = `${server.url}/healthz`;

@@ -59,7 +59,12 @@ function wordsOf(command: readonly Template[], scope: Scope, files: readonly Flo
     }
     const parts = template.parts(scope).filter(({ text }) => text !== '');
     const word = textOf(parts);
-    if (word.includes('\0') || (parts[0]?.inserted && word.startsWith('-') && !words.includes('--')))
+    if (word.includes('\0'))
+      throw new TowlineError(
+        'template',
+        `"${template.text}" gives text with a NUL character, which no argument can hold`,
+      );
+    if (parts[0]?.inserted && word.startsWith('-') && !words.includes('--'))
       throw new TowlineError(
         'template',
         `"${template.text}" gives ${JSON.stringify(word)}, which the program could take for an option`,

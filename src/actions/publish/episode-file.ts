@@ -29,15 +29,32 @@ const fields: Keys = Object.fromEntries(
 );
 const schema = keyed({ ...fields, chapters: listOf(chapter).optional() });
 
+/** In "title: Episode #12" YAML sees a comment, and its author a number. */
+function withNumberSigns(yaml: string): string {
+  return yaml.replace(
+    /^((?:title|description):[ \t]+)((?![ \t"'|>&*![{])(?:[^#\n]*[ \t])?#\d.*)$/gim,
+    (_, key: string, text: string) => key + JSON.stringify(text.trim()),
+  );
+}
+
 /** The YAML beside an episode. Whoever drops it may not be trusted with the environment, so `${NAME}` is plain text. */
 export function readEpisodeFile(yaml: string, name: string): { fields: EpisodeFields; chapters?: Chapter[] } {
-  const source = new Source(name, Buffer.from(yaml), undefined, new Secrets());
+  const source = new Source(name, Buffer.from(withNumberSigns(yaml)), undefined, new Secrets());
   const { value } = source;
   // A template that is filled in only in part has keys without values.
   const given = isRecord(value)
     ? Object.fromEntries(
         Object.entries(value).flatMap(([key, each]) =>
-          each === null ? [] : [[Object.hasOwn(fields, key.toLowerCase()) ? key.toLowerCase() : key, each]],
+          each === null
+            ? []
+            : [
+                [
+                  Object.hasOwn(fields, key.toLowerCase()) || /^chapters$/i.test(key)
+                    ? key.toLowerCase()
+                    : key,
+                  each,
+                ],
+              ],
         ),
       )
     : (value ?? {});

@@ -26,6 +26,9 @@ interface PublishOptions extends SelectionOptions {
 /** Reading tags and hashing keep a core busy. */
 const EPISODES_AT_ONCE = 4;
 
+/** Apps read a description as HTML. Many show it as it is if it has no tags, so no more is escaped than must be. */
+const asHtmlText = (text: string): string => text.replace(/&(?=#?\w+;)/g, '&amp;').replaceAll('<', '&lt;');
+
 function episodeField(setting: Setting, key: EpisodeKey): Field<Template | undefined> {
   const checked = (template: Template): Template => (
     template.isFixed && parseEpisodeFields({ [key]: template.text }),
@@ -49,7 +52,10 @@ async function run(options: PublishOptions, context: StepContext): Promise<FlowF
   else if (!context.dryRun) await publisher.adopt();
   const fields = (file: FlowFile): Record<string, string> =>
     Object.fromEntries(
-      options.fields.map(([key, template]) => [key, template.render(withFile(context.scope, file))]),
+      options.fields.map(([key, template]) => [
+        key,
+        template.render(withFile(context.scope, file), key === 'description' ? asHtmlText : undefined),
+      ]),
     );
   // No file counts as delivered before the feed has it.
   const results: [(result: FileResult) => Promise<void>, FileResult][] = [];

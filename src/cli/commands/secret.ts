@@ -1,8 +1,10 @@
 import { existsSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { mistake } from '../../rules/mistake.js';
 import { SITE_SECRET } from '../../service/site-desk.js';
 import { makeKeyFile, readKeyFileOfVault, SECRET_NAME } from '../../store/vault.js';
+import { decodeText } from '../../text/decode.js';
 import { shellWord } from '../../text/format.js';
 import { suggest } from '../../text/suggest.js';
 import { EXIT, type CommandContext } from '../command.js';
@@ -34,6 +36,12 @@ export async function remove({ home, terminal }: CommandContext, name: string): 
   const names = home.vault.names();
   if (!names.includes(name))
     throw mistake(`The vault has no secret "${name}"`, suggest(name, names, 'secrets'));
+  const rules = await readFile(home.file).then(
+    (bytes) => decodeText(bytes).text,
+    () => '',
+  );
+  if ((rules + JSON.stringify(home.siteList.read())).includes(`\${secret:${name}}`))
+    terminal.note(`warning: the rule file or a site still uses ${name}, and will fail without it.`);
   await home.vault.remove([name]);
   terminal.say(`Removed ${name}.`);
   terminal.result({ removed: name });

@@ -14,10 +14,10 @@ import { LONGEST_TIMER } from '../../time/abort.js';
 import type { WatchOptions } from '../../triggers/watch/local-folder.js';
 import { EXIT, type CommandContext } from '../command.js';
 import { demandRules } from '../rule-file.js';
-import { serverLogger } from '../server-logger.js';
+import { serverLogger, type LogFlags } from '../server-logger.js';
 import { serverSettings, type ServerFlags } from '../server-settings.js';
 
-interface ServeFlags extends ServerFlags {
+interface ServeFlags extends ServerFlags, LogFlags {
   readonly port: string;
   readonly drain: string;
 }
@@ -54,7 +54,7 @@ export async function serve(context: CommandContext<ServeFlags>): Promise<number
   // Nobody is there to answer when the rules are read again.
   home.vault.ask = undefined;
   const settings = await serverSettings(context);
-  const log = serverLogger(flags.verbose === true);
+  const log = serverLogger(flags);
   const service = await Service.open(home, ruleSet, log);
   const app = await buildApp(service, settings);
   try {

@@ -4,7 +4,7 @@ import { parse, stringify } from 'yaml';
 import { localPath, pathWithin } from '../../engine/place.js';
 import { fromSystem } from '../../errors/system.js';
 import { mistake } from '../../rules/mistake.js';
-import { isSecretKey } from '../../rules/source.js';
+import { isRecord, isSecretKey } from '../../rules/source.js';
 import { SiteDesk } from '../../service/site-desk.js';
 import { settingsOf } from '../../sites/found.js';
 import { LARGEST_SITE_FILE } from '../../sites/import.js';
@@ -88,8 +88,15 @@ async function changed(site: ManagedSite, flags: DetailFlags, isNew: boolean): P
   const entries = [
     ...Object.entries(site.settings).filter(([key]) => !unset.has(key)),
     ...Object.entries(given),
-    ...(flags.set ?? []).map(settingOf),
   ];
+  for (const [path, value] of (flags.set ?? []).map(settingOf)) {
+    const [key = '', inner] = path.split(/\.(.*)/);
+    const outer = entries.findLast(([other]) => other === key)?.[1];
+    entries.push([
+      key,
+      inner ? { ...(isRecord(outer ?? null) && (outer as object)), [inner]: value } : value,
+    ]);
+  }
   const marks = new Map(site.bookmarks?.map((mark) => [mark.name, mark]));
   for (const [name, remote] of (flags.bookmark ?? []).map((text) => pairOf(text, '--bookmark')))
     marks.set(name, { name, remote });

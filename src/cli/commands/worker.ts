@@ -15,7 +15,7 @@ import { count } from '../../text/format.js';
 import { LONGEST_TIMER } from '../../time/abort.js';
 import { EXIT, type CommandContext } from '../command.js';
 import { demandRules } from '../rule-file.js';
-import { serverLogger } from '../server-logger.js';
+import { serverLogger, type LogFlags } from '../server-logger.js';
 
 function demandCluster({ cluster }: Home): Cluster {
   if (cluster) return cluster;
@@ -26,7 +26,7 @@ function demandCluster({ cluster }: Home): Cluster {
 }
 
 export async function worker(
-  context: CommandContext<{ readonly concurrency: string; readonly drain: string }>,
+  context: CommandContext<LogFlags & { readonly concurrency: string; readonly drain: string }>,
 ): Promise<number> {
   const { home, terminal, flags, stop, hurry } = context;
   const { self, labels } = demandCluster(home).owners;
@@ -37,7 +37,7 @@ export async function worker(
   const stamp = await fileStamp(home.file);
   const ruleSet = await demandRules(context, VOCABULARY);
   home.vault.ask = undefined;
-  const service = await Service.open(home, ruleSet, serverLogger(flags.verbose === true));
+  const service = await Service.open(home, ruleSet, serverLogger(flags));
   try {
     await service.start(stamp, concurrency);
     terminal.say(

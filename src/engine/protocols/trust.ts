@@ -48,7 +48,9 @@ export async function readCredentialFile(path: string, what: string): Promise<st
   try {
     return decodeText(await readFile(path)).text;
   } catch (error) {
-    throw new TowlineError('bad-credential-file', fromSystem(error, `read the ${what} ${path}`).message);
+    throw new TowlineError('bad-credential-file', fromSystem(error, `read the ${what} ${path}`).message, {
+      cure: 'Check its path and its rights.',
+    });
   }
 }
 

@@ -4,6 +4,7 @@ import { describeFeed, parseFeedUrl } from '../../podcast/feed-address.js';
 import type { Feed } from '../../podcast/feed.js';
 import { type FeedRequest, type FetchedFeed, fetchFeed } from '../../podcast/fetch-feed.js';
 import { formatTime } from '../../text/format.js';
+import { LONGEST_RETRY_AFTER } from '../../time/retry.js';
 import { inParallel } from '../../time/turns.js';
 import type { TriggerContext } from '../trigger.js';
 import { EpisodeBook, type Listed } from './episode-book.js';
@@ -66,7 +67,8 @@ export class Visit {
     const state = (this.state = await stateOf(context, followed.key));
     this.saved = JSON.stringify(state);
     const retryAfter = (state.notBefore ?? 0) - Date.now();
-    if (retryAfter > 0) {
+    // A longer wait than any that is granted was noted under a wrong clock.
+    if (retryAfter > 0 && retryAfter <= LONGEST_RETRY_AFTER) {
       const message = `${describeFeed(followed.address)} has asked for no requests before ${formatTime(Date.now() + retryAfter)}`;
       throw new TowlineError('server-busy', message, { retryAfter, cure: 'Wait until then.' });
     }

@@ -41,17 +41,23 @@ export async function keepTime(
   const { signal } = context.job.caller;
   const startedAt = clock.now();
   while (!signal.aborted) {
+    const now = clock.now();
     let nap = LONGEST_NAP;
     try {
-      const now = clock.now();
       nap = await tickOnce(table, context, now, startedAt);
       onPlanned(now + nap);
       context.report({ state: 'ok', message: '' });
     } catch (error) {
       context.report({ state: 'fault', message: classified(error).message });
     }
-    if (nap > 0) await clock.sleep(Math.min(nap, LONGEST_NAP), signal).catch(() => undefined);
+    await sleepBetween(now, now + nap, clock, signal);
   }
+}
+
+/** Ends as soon as the clock shows a time outside these. */
+async function sleepBetween(from: number, until: number, clock: Clock, signal: AbortSignal): Promise<void> {
+  for (let now = clock.now(); now >= from && now < until && !signal.aborted; now = clock.now())
+    await clock.sleep(Math.min(until - now, LONGEST_NAP), signal).catch(() => undefined);
 }
 
 /** Resolves with how long there is nothing to do. */

@@ -9,11 +9,9 @@ import { Inbox } from '../inbox/inbox.js';
 import { folderKey } from '../inbox/options.js';
 import type { RunningTrigger, TriggerContext } from '../trigger.js';
 import { folderIdentity, localEyes, shareType, type WatchOptions } from './local-folder.js';
+import { Patrol } from './patrol.js';
 
-/** Events are only hints: the folder is read this often regardless, or less often if that would cost over 1% of the time. */
-const RESCAN_MS = 30_000;
 const FALLBACK_POLL_MS = 2000;
-const CHECK_FOLDER_MS = 2000;
 /** Events come in bursts, and are taken in together. */
 const GATHER_MS = 20;
 /** A change that a reading finds, and no event has told of this much later, shows that events are being lost. */
@@ -25,7 +23,7 @@ export async function readFolder(
   context: TriggerContext,
   inbox: Inbox,
   offerFailed: boolean,
-): Promise<{ news: string[]; gaps: string[] }> {
+): Promise<{ news: string[]; gaps: string[]; size: number }> {
   const { device } = await folderIdentity(options);
   const tree = await inbox.read();
   const [rule, key] = [context.rule.name, `device ${folderKey(options)}`];
@@ -46,7 +44,8 @@ export async function readFolder(
     }
     await context.triggerState.set(rule, key, device);
   }
-  return { news: await inbox.compare(tree, offerFailed), gaps: tree.gaps };
+  const size = tree.files.size + tree.folders.size;
+  return { news: await inbox.compare(tree, offerFailed), gaps: tree.gaps, size };
 }
 
 /** Keeps an inbox up to date with a local folder, by events where they work and by reading it where they do not. */
@@ -62,6 +61,9 @@ export class Watcher implements RunningTrigger {
   private fallback: string | undefined;
   private gaps: string[] = [];
   private due = { scan: 0, check: 0 };
+  /** Events are only hints, so the folder is read again after a rest, of which this share applies. */
+  private rest: { since: number; share: number };
+  private readonly patrol: Patrol;
   private wantsFailed = true;
   private wake: (() => void) | undefined;
 
@@ -71,12 +73,18 @@ export class Watcher implements RunningTrigger {
   ) {
     this.inbox = new Inbox(options, context, localEyes(options));
     this.signal = context.job.caller.signal;
+    this.patrol = context.patrol ?? new Patrol();
+    this.rest = { since: Infinity, share: this.patrol.join(this) };
     this.stopped = this.run();
   }
 
   offerFailed(): void {
     this.wantsFailed = true;
     this.rescan();
+  }
+
+  private get scanDue(): number {
+    return Math.min(this.due.scan, this.rest.since + this.patrol.rescanAfter(this.rest.share));
   }
 
   private rescan(): void {
@@ -91,16 +99,17 @@ export class Watcher implements RunningTrigger {
       try {
         await this.work();
         this.reportHealth();
-        next = this.hinted.size > 0 ? 0 : Math.min(this.due.scan, this.due.check, this.inbox.nextDue);
+        next = this.hinted.size > 0 ? 0 : Math.min(this.scanDue, this.due.check, this.inbox.nextDue);
       } catch (thrown) {
         const { message, cure } = classified(thrown);
         if (!this.isStopping()) this.context.report({ state: 'fault', message: `${message}. ${cure}` });
         await this.stopListening();
-        next = performance.now() + CHECK_FOLDER_MS / 2;
+        next = performance.now() + this.patrol.checkEvery / 2;
       }
       await this.nap(next);
     }
     forget();
+    this.patrol.leave(this);
     await this.stopListening();
   }
 
@@ -124,14 +133,19 @@ export class Watcher implements RunningTrigger {
   private async work(): Promise<void> {
     // Before anything else: the files of a folder that has vanished are not deleted files.
     const { device, inode } = await folderIdentity(this.options);
-    this.due.check = performance.now() + CHECK_FOLDER_MS;
+    this.due.check = performance.now() + this.patrol.checkEvery;
     const fresh = this.identity !== `${device} ${inode}`;
-    if (fresh) {
-      await this.stopListening();
-      await this.listen();
-      this.identity = `${device} ${inode}`;
+    if (fresh || performance.now() >= this.scanDue) {
+      await this.patrol.inTurn(async () => {
+        this.signal.throwIfAborted();
+        if (fresh) {
+          await this.stopListening();
+          await this.listen();
+          this.identity = `${device} ${inode}`;
+        }
+        await this.scan(fresh);
+      });
     }
-    if (fresh || performance.now() >= this.due.scan) await this.scan(fresh);
     const hinted = this.hinted;
     this.hinted = new Set();
     await this.inbox.notice(hinted);
@@ -145,7 +159,7 @@ export class Watcher implements RunningTrigger {
     const [started, wantsFailed] = [performance.now(), this.wantsFailed];
     this.due.scan = Infinity;
     this.wantsFailed = false;
-    const { news, gaps } = await readFolder(this.options, this.context, this.inbox, wantsFailed).catch(
+    const { news, gaps, size } = await readFolder(this.options, this.context, this.inbox, wantsFailed).catch(
       (error: unknown) => {
         this.wantsFailed ||= wantsFailed;
         throw error;
@@ -159,7 +173,9 @@ export class Watcher implements RunningTrigger {
     const polled =
       this.options.poll ??
       (this.fallback === undefined ? undefined : Math.max(FALLBACK_POLL_MS, 5 * (now - started)));
-    this.due.scan = Math.min(this.due.scan, now + (polled ?? Math.max(RESCAN_MS, 100 * (now - started))));
+    this.due.scan = Math.min(this.due.scan, now + (polled ?? Infinity));
+    this.rest = { since: polled === undefined ? now : Infinity, share: isFirst ? this.rest.share : 1 };
+    this.patrol.note(this, size);
   }
 
   private async listen(): Promise<void> {

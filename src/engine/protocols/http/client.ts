@@ -5,6 +5,7 @@ import type { ErrorCode } from '../../../errors/codes.js';
 import { hasCode, TowlineError } from '../../../errors/error.js';
 import { fromSystem, systemCode } from '../../../errors/system.js';
 import { formatDuration } from '../../../text/format.js';
+import { LONGEST_RETRY_AFTER } from '../../../time/retry.js';
 import { describeRoute, dial } from '../network/dial.js';
 import { describeTls, encrypt, explainTls, tlsOptions } from '../network/tls.js';
 import type { Caller, Surroundings } from '../session.js';
@@ -20,7 +21,6 @@ export interface Response extends Dispatcher.ResponseData {
 }
 
 const MOST_REDIRECTS = 20;
-const LONGEST_RETRY_AFTER = 7 * 86_400_000;
 
 const STATUS: Record<number, readonly [ErrorCode, string]> = {
   401: ['login-refused', 'the server wants a user and password that it accepts'],

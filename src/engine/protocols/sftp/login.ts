@@ -5,8 +5,18 @@ import { describeSite, type Site } from '../site.js';
 import { readCredentialFile } from '../trust.js';
 import { fromPutty } from './putty.js';
 
+/** A key that has been pasted may be indented, have words around it, or have lost its line breaks. */
+function tidied(text: string): string {
+  const [, begin, body = '', end] = /(-----BEGIN [A-Z ]+-----)(.*?)(-----END [A-Z ]+-----)/s.exec(text) ?? [];
+  if (begin === undefined) return text.trim().replace(/^[ \t]+|(?<!^Comment:.*)[ \t]+$/gm, '');
+  const lines = body.includes('\n')
+    ? body.trim().replace(/^[ \t]+|[ \t]+$/gm, '')
+    : body.trim().replace(/\s+/g, '\n');
+  return `${begin}\n${lines}\n${end}\n`;
+}
+
 async function readKey(path: string, passphrase: string | undefined): Promise<ParsedKey> {
-  const text = await readCredentialFile(path, 'key');
+  const text = tidied(await readCredentialFile(path, 'key'));
   const parsed = await fromPutty(text, passphrase).then(
     (converted) => ssh2.utils.parseKey(converted ?? text, passphrase),
     (error: unknown) => error as Error,
@@ -18,7 +28,7 @@ async function readKey(path: string, passphrase: string | undefined): Promise<Pa
       throw refuse(parsed.message, 'Give `key` a private key in OpenSSH, PEM or PuTTY format.');
     }
     throw passphrase === undefined
-      ? refuse('it is encrypted', "Set the site's `passphrase`.")
+      ? refuse('it is encrypted', "Set the site's `passphrase`, or for a URL TOWLINE_PASSPHRASE.")
       : refuse('the passphrase is wrong', "Check the site's `passphrase`.");
   }
   if (!parsed.isPrivateKey())

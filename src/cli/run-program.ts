@@ -1,0 +1,55 @@
+import { isatty } from 'node:tty';
+import { CommanderError } from 'commander';
+import { classified, TowlineError } from '../errors/error.js';
+import { Home } from '../service/home.js';
+import { EXIT, type CommandContext, type CommonFlags } from './command.js';
+import { steadyHeapGrowth } from './heap.js';
+import { askHidden } from './hidden-input.js';
+import { joinCluster } from './join-cluster.js';
+import { buildProgram } from './program.js';
+import { Terminal } from './terminal.js';
+
+/** The first signal asks the command to stop in good order, and the second to hurry. */
+function listenForSignals(): Pick<CommandContext, 'stop' | 'hurry'> {
+  const [stop, hurry] = [new AbortController(), new AbortController()];
+  const onSignal = (name: NodeJS.Signals): void => {
+    if (hurry.signal.aborted) process.exit(EXIT.failed);
+    (stop.signal.aborted ? hurry : stop).abort(new TowlineError('interrupted', `Stopped by ${name}`));
+  };
+  process.on('SIGINT', onSignal).on('SIGTERM', onSignal);
+  return { stop: stop.signal, hurry: hurry.signal };
+}
+
+export async function runProgram(argv: readonly string[]): Promise<number> {
+  // A reader that leaves early, as in `towline ls | head`, is no fault of ours.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined);
+  steadyHeapGrowth();
+  let status: number = EXIT.ok;
+  const program = buildProgram(async (load, command) => {
+    const flags = command.optsWithGlobals<CommonFlags>();
+    const home = new Home(flags);
+    const terminal = new Terminal(flags, home.secrets);
+    if (isatty(0)) home.vault.ask = () => askHidden("The vault's master password: ");
+    home.vault.onNewKeyFile = (path) =>
+      terminal.note(`Made the vault's key, ${path}. Keep a copy: the secrets cannot be read without it.`);
+    try {
+      const context = { flags, home, terminal, ...listenForSignals() } as CommandContext<never>;
+      await joinCluster(context, command.name());
+      status = await (await load())(context, ...(command.processedArgs as never[]));
+    } catch (thrown) {
+      const error = classified(thrown);
+      terminal.fail(error);
+      terminal.result({ error: home.secrets.maskFailure(error) });
+      status = error.code === 'usage' ? EXIT.usage : EXIT.failed;
+    } finally {
+      await home.close();
+    }
+  });
+  try {
+    await program.parseAsync(argv);
+  } catch (error) {
+    if (!(error instanceof CommanderError)) throw error;
+    return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
+  }
+  return status;
+}

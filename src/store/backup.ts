@@ -1,0 +1,153 @@
+// A data folder as one tar.gz, and back.
+import { createWriteStream } from 'node:fs';
+import {
+  copyFile,
+  link,
+  mkdir,
+  mkdtemp,
+  readdir,
+  readFile,
+  realpath,
+  rename,
+  rm,
+  stat,
+  writeFile,
+} from 'node:fs/promises';
+import { basename, join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import { create, extract } from 'tar';
+import { messageOf, TowlineError } from '../errors/error.js';
+import { fromSystem, systemCode } from '../errors/system.js';
+import { tryLock } from './file-lock.js';
+import { databaseMark, databasePath, hasHadDatabase, makePrivateFolder } from './folder.js';
+import { FolderOwners } from './owners.js';
+import { SqliteDatabase } from './sqlite-database.js';
+import { openSqlite, storeError } from './sqlite.js';
+
+const MANIFEST = 'towline-backup';
+const PODCASTS = 'podcasts';
+const isDatabase = (name: string): boolean => name.startsWith('towline.db');
+const isDocument = (name: string): boolean => /\.json(\.bak)?$/.test(name) && name !== 'address.json';
+const isData = (name: string): boolean => isDatabase(name) || isDocument(name) || name === PODCASTS;
+
+/** It lies in the data folder, which is private, and from where a rename reaches. */
+async function withScratch<T>(dataFolder: string, work: (scratch: string) => Promise<T>): Promise<T> {
+  makePrivateFolder(join(dataFolder, 'work'));
+  const scratch = await mkdtemp(join(dataFolder, 'work', 'scratch-'));
+  return work(scratch).finally(() => rm(scratch, { recursive: true, force: true }));
+}
+
+/** Refuses a database that is lost, damaged or too new. With `copy`, writes it there as it is at one moment. */
+async function proveDatabase(dataFolder: string, copy?: string): Promise<void> {
+  await new SqliteDatabase(dataFolder).close();
+  const path = databasePath(dataFolder);
+  const sqlite = openSqlite(path);
+  try {
+    sqlite.exec('PRAGMA busy_timeout = 20000');
+    const [{ quick_check: verdict }] = sqlite.prepare('PRAGMA quick_check(1)').all() as [
+      { quick_check: string },
+    ];
+    if (verdict !== 'ok') throw Object.assign(new Error('it is damaged'), { code: 'SQLITE_CORRUPT' });
+    if (copy) sqlite.prepare('VACUUM INTO ?').run([copy]);
+  } catch (error) {
+    throw storeError(error, path);
+  } finally {
+    sqlite.close();
+  }
+}
+
+/** These files are only ever replaced, never changed, so a link holds each still. Catalogues go before the media that they name. */
+async function freeze(from: string, into: string, wanted: (name: string) => boolean): Promise<void> {
+  const entries = (await readdir(from, { withFileTypes: true })).filter(({ name }) => wanted(name));
+  for (const entry of entries.sort((a, b) => Number(isDocument(b.name)) - Number(isDocument(a.name)))) {
+    const [source, target] = [join(from, entry.name), join(into, entry.name)];
+    try {
+      if ((await stat(source)).isDirectory()) {
+        await mkdir(target);
+        await freeze(source, target, (name) => !/\.(lock|new|towline-part)$/.test(name));
+      } else await link(await realpath(source), target).catch(() => copyFile(source, target));
+    } catch (error) {
+      if (systemCode(error) !== 'ENOENT') throw error;
+    }
+  }
+}
+
+/** Other processes may go on working meanwhile. Resolves with the names of what it holds. */
+export function backUp(dataFolder: string, file: string): Promise<string[]> {
+  const partial = `${file}.${process.pid}.towline-part`;
+  return withScratch(dataFolder, async (scratch) => {
+    // The database comes first: work that it does not know of is done again, which loses nothing.
+    if (hasHadDatabase(dataFolder)) await proveDatabase(dataFolder, databasePath(scratch));
+    await freeze(dataFolder, scratch, (name) => isDocument(name) || name === PODCASTS);
+    const names = (await readdir(scratch)).sort();
+    await writeFile(join(scratch, MANIFEST), '1\n');
+    await pipeline(
+      create({ cwd: scratch, gzip: { level: 1 }, strict: true, portable: true }, [MANIFEST, ...names]),
+      createWriteStream(partial, { mode: 0o600, flush: true }),
+    );
+    await rename(partial, file);
+    return names;
+  }).catch(async (error: unknown) => {
+    await rm(partial, { force: true }).catch(() => undefined);
+    throw fromSystem(error, `back up ${dataFolder} to ${file}`);
+  });
+}
+
+async function unpack(file: string, into: string): Promise<void> {
+  const unusable = (why: string): TowlineError =>
+    new TowlineError('bad-archive', `Cannot restore ${file}: ${why}`, {
+      cure: 'Give a file that `towline backup` wrote. Nothing was changed.',
+    });
+  const filter = (_path: string, entry: object): boolean =>
+    'type' in entry && ['File', 'Directory'].includes(String(entry.type));
+  await extract({
+    file,
+    cwd: into,
+    strict: true,
+    preserveOwner: false,
+    filter,
+    maxDecompressionRatio: Infinity,
+  }).catch((error: unknown) => {
+    throw /^E[A-Z]+$/.test(systemCode(error) ?? '')
+      ? fromSystem(error, `restore ${file}`)
+      : unusable(`it is damaged, or no backup (${messageOf(error)})`);
+  });
+  const format = await readFile(join(into, MANIFEST), 'utf8').catch(() => undefined);
+  if (format !== '1\n')
+    throw unusable(format === undefined ? 'it is no backup of a data folder' : 'a newer Towline wrote it');
+  if (hasHadDatabase(into))
+    await proveDatabase(into).catch((error: unknown) =>
+      Promise.reject(unusable(messageOf(error).replace(`${into}/`, 'its '))),
+    );
+}
+
+/** Resolves with the folder into which the present data was moved, if there was any. */
+export async function restore(file: string, dataFolder: string): Promise<string | undefined> {
+  makePrivateFolder(dataFolder);
+  const unlock = tryLock(join(dataFolder, 'server.lock'));
+  try {
+    if (!unlock || new FolderOwners(dataFolder).areAnyAlive)
+      throw new TowlineError('data-folder', `Towline is running on ${dataFolder}`, {
+        cure: 'Stop it first, or restore into another folder with --data.',
+      });
+    return await withScratch(dataFolder, async (scratch) => {
+      await unpack(file, scratch);
+      // While the mark stands without a database, a crash gives an error and not an empty server.
+      const mark = basename(databaseMark(dataFolder));
+      const dataIn = async (folder: string): Promise<string[]> =>
+        (await readdir(folder))
+          .filter((name) => isData(name) && name !== mark)
+          .sort((a, b) => Number(isDatabase(b)) - Number(isDatabase(a)));
+      const [old, fresh] = [await dataIn(dataFolder), await dataIn(scratch)];
+      const aside = join(dataFolder, `replaced-${new Date().toISOString().replace(/[-:]/g, '')}`);
+      await writeFile(databaseMark(dataFolder), '');
+      if (old.length > 0) await mkdir(aside);
+      for (const name of old) await rename(join(dataFolder, name), join(aside, name));
+      for (const name of fresh.reverse()) await rename(join(scratch, name), join(dataFolder, name));
+      if (!fresh.some(isDatabase)) await rm(databaseMark(dataFolder));
+      return old.length > 0 ? aside : undefined;
+    });
+  } finally {
+    unlock?.();
+  }
+}
