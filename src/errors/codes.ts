@@ -215,6 +215,11 @@ export const ERROR_KINDS = {
     meaning: 'The data folder is in use, damaged or not writable.',
     cure: 'Check the folder, or name another with --data.',
   },
+  'bad-document': {
+    meaning: 'A JSON document of the data folder is damaged, missing or too new.',
+    cure: 'Mend it, bring it back with `towline restore`, or delete it to do without what it held.',
+    wholeSite: true,
+  },
   unauthorized: {
     meaning: 'A request came without a valid token.',
     cure: 'Send "Authorization: Bearer TOKEN", or open the link that `towline token --link` prints.',

@@ -59,7 +59,7 @@ function scale(prefix: string, binary: boolean): number {
 
 export function parseSize(text: string): number {
   const [, amount, prefix = '', binary] =
-    /^(\d+(?:\.\d+)?)\s*(?:([kmgt])(i)?b|b|bytes?)?$/i.exec(text.trim()) ?? [];
+    /^(\d{1,16}(?:\.\d+)?)\s*(?:([kmgt])(i)?b|b|bytes?)?$/i.exec(text.trim()) ?? [];
   if (amount === undefined)
     throw mistake(`"${text.trim()}" is not a size`, 'Write it like 512B, 64KiB, 10MB or 2GiB.');
   return Math.round(Number(amount) * scale(prefix, binary !== undefined));
@@ -69,7 +69,7 @@ export function parseSize(text: string): number {
 export function parseRate(text: string): number {
   const trimmed = text.trim();
   if (/^(unlimited|none|off)$/i.test(trimmed)) return Infinity;
-  const [, bits, prefix = ''] = /^(\d+(?:\.\d+)?)\s*([kKmMgG]?)(?:bit\/s|bps)$/.exec(trimmed) ?? [];
+  const [, bits, prefix = ''] = /^(\d{1,16}(?:\.\d+)?)\s*([kKmMgG]?)(?:bit\/s|bps)$/.exec(trimmed) ?? [];
   // "Mb/s" is bits to a network engineer, and bytes to many others.
   const bytes = /^(\d+(?:\.\d+)?\s*(?:[kmgt]i?)?b)\s*\/\s*s(ec)?$/i.exec(
     /[KMG]b\//.test(trimmed) ? '' : trimmed,

@@ -14,6 +14,7 @@ const STATUSES: Partial<Record<ErrorCode, number>> = {
   'too-many-requests': 429,
   internal: 500,
   'data-folder': 500,
+  'bad-document': 500,
   interrupted: 503,
   database: 503,
 };

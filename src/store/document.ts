@@ -71,10 +71,10 @@ class DurableJson<T extends Versioned> implements Adapter<T> {
   }
 
   private unusable(why: string): TowlineError {
-    return new TowlineError('data-folder', `Cannot use ${this.path}: ${why}`, {
+    return new TowlineError('bad-document', `Cannot use ${this.path}: ${why}`, {
       cure: existsSync(copyOf(this.path))
         ? `Mend it, or put its last good copy in its place: cp ${shellWord(copyOf(this.path))} ${shellWord(this.path)}`
-        : 'Mend it, bring it back with `towline restore`, or delete it to do without what it held.',
+        : undefined,
     });
   }
 }

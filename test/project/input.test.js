@@ -66,7 +66,7 @@ test('a file name stays text in a description, and a part of a body is written a
     project.folder.text('site/feed.xml'),
     '<description>&lt;p&gt;&amp;lt;b&gt;Q&amp;A &amp;amp;amp;.mp3&lt;/p&gt;',
   );
-  assert.match(project.folder.text('site/index.html'), '<p>&lt;b&gt;Q&amp;A &amp;amp;.mp3</p>');
+  assert.match(project.folder.text('site/index.html'), '<p>&#60;b&#62;Q&#38;A &#38;amp;.mp3</p>');
   await project.ok('run', 'hook', '--body', '{"a":{"b":1}}');
   assert.is(project.folder.text('said'), '{"b":1}\n');
   assert.match((await project.expect(1, 'run', 'hook', '--body', '{"a":"\\u0000"}')).stderr, 'NUL');
@@ -79,6 +79,8 @@ test('a nested key of a site is set with a dot', async (scene) => {
     'add',
     'a',
     'ftp://h',
+    '--set',
+    'mode=active',
     '--set',
     'active.ports=50000-50019',
     '--set',

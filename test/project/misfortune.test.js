@@ -1,5 +1,6 @@
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import * as assert from 'uvu/assert';
+import { freePort } from '../lab/servers.js';
 import { MIB, noise } from '../support/files.js';
 import { mp3 } from '../support/media.js';
 import { Project } from '../support/project.js';
@@ -140,7 +141,9 @@ test('a damaged or missing document is named, and is left as it is', async (scen
 test.lab(
   'when the clock jumps, the log says so, a missed time runs once, and no retry is stranded',
   async (scene) => {
+    const [remote, port] = [await scene.remote('openssh'), await freePort()];
     const project = new Project(scene, {
+      sites: { late: remote.through({ port }).site({ retry: false }) },
       rules: {
         nightly: {
           when: { schedule: { cron: '0 3 * * *', catch_up: true } },
@@ -148,7 +151,7 @@ test.lab(
         },
         stubborn: {
           retry: { attempts: 100, delay: '1s', max_delay: '1s' },
-          do: [{ exec: { command: ['test', '-e', 'mended'] } }],
+          do: [{ upload: { from: './clock', to: 'late:' } }],
         },
       },
     });
@@ -171,7 +174,7 @@ test.lab(
     await server.api.runsReach(1, 'waiting');
     setClock('+0');
     await server.logs(/The clock has jumped back by/);
-    project.folder.write({ mended: '' });
+    await scene.server('openssh', { port });
     await server.api.ended(run);
     assert.is((await server.api.runs('rule=nightly')).length, 1);
   },

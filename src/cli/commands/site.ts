@@ -192,6 +192,11 @@ export async function importFile(
     await deskOf(context)
   ).import(await readUserFile(file, LARGEST_SITE_FILE), context.flags);
   for (const remark of result.remarks) context.terminal.note(remark);
+  if (
+    result.added.length === 0 &&
+    result.remarks.some((remark) => / is left out: (?!there is a site)/.test(remark))
+  )
+    throw mistake(`No site of ${file} can be used`, 'Mend what is named above.');
   return done(
     context,
     `${context.flags.dryRun ? 'Would add' : 'Added'} ${count(result.added.length, 'site')}${result.added.length > 0 ? `: ${result.added.join(', ')}` : ''}.`,

@@ -1,5 +1,6 @@
-import type { Stats } from 'node:fs';
+import { lstatSync, type Stats } from 'node:fs';
 import * as fs from 'node:fs/promises';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { fromSystem, systemCode } from '../../errors/system.js';
 import { TowlineError } from '../../errors/error.js';
 import { awaitedLater, inParallel } from '../../time/turns.js';
@@ -13,6 +14,15 @@ const LONG_FILE = 16 * 1024 * 1024;
 /** A large file is flushed while it is written, which leaves little for the flush at its end. */
 const FLUSH_BYTES = 8 * 1024 * 1024;
 const FLUSH_MS = 1000;
+const MANY_ENTRIES = 32;
+const LONGEST_BLOCK_MS = 3;
+/** ext4, XFS, Btrfs, ZFS, tmpfs and overlayfs, by the numbers of statfs(2). */
+const OWN_DISKS = [0xef53, 0x58465342, 0x9123683e, 0x2fc12fc1, 0x01021994, 0x794c7630];
+
+async function isOnOwnDisk(path: string): Promise<boolean> {
+  const disk = process.platform === 'linux' ? await fs.statfs(path).catch(() => undefined) : undefined;
+  return disk !== undefined && OWN_DISKS.includes(disk.type);
+}
 
 /** Undefined for a pipe, socket or device, which reading could hang on. */
 export function localEntry(name: string, stats: Stats): Entry | undefined {
@@ -47,9 +57,19 @@ export class LocalSession implements Session {
 
   async list(path: string, caller: Caller): Promise<Listing> {
     const listing: Listing = { entries: [], gaps: [] };
-    await inParallel(await attempt(`list ${path}`, fs.readdir(path)), 16, async (name) => {
+    const found = await attempt(`list ${path}`, fs.readdir(path, { withFileTypes: true }));
+    const isNear = found.length >= MANY_ENTRIES && (await isOnOwnDisk(path));
+    let pausedAt = performance.now();
+    await inParallel(found, isNear ? 1 : 16, async (dirent) => {
+      const { name } = dirent;
+      if (isNear && performance.now() - pausedAt > LONGEST_BLOCK_MS) {
+        await nextTurn();
+        pausedAt = performance.now();
+      }
       try {
-        const entry = localEntry(name, await fs.lstat(joinPath(path, name)));
+        // The trip to a thread costs more than the call. But a share, which a folder may be, can hang.
+        const file = joinPath(path, name);
+        const entry = localEntry(name, isNear && dirent.isFile() ? lstatSync(file) : await fs.lstat(file));
         if (entry) listing.entries.push(entry);
         else caller.warn(`Left out ${joinPath(path, name)}: it is a pipe, socket or device.`);
       } catch (error) {

@@ -1,6 +1,6 @@
-const AT_ONCE = 4;
+const AT_ONCE = 32;
 /** A share that hangs must not hold up the other folders. */
-const LONGEST_TURN_MS = 500;
+const LONGEST_TURN_MS = 2000;
 const SHORTEST = { check: 2000, rescan: 30_000 };
 /** The rest that each folder and file earns, so that all routine looks together take about 1% of a core. */
 const REST_MS = { check: 60, folder: 200, file: 8 };
