@@ -6,6 +6,7 @@ import { CASES } from './cases.js';
 import { CLUSTER_CASES } from './cluster.js';
 import { FEED_CASES } from './feeds.js';
 import { HISTORY_CASES } from './history.js';
+import { START_CASES } from './start.js';
 import { WORKFLOW_CASES } from './workflows.js';
 
 if (!LAB) {
@@ -32,6 +33,7 @@ for (const { name, ratio: target, memory, seconds: most, run } of [
   ...HISTORY_CASES,
   ...WORKFLOW_CASES,
   ...CLUSTER_CASES,
+  ...START_CASES,
 ]) {
   if (words.length > 0 && !words.some((word) => name.includes(word))) continue;
   const scene = new Scene();

@@ -8,6 +8,8 @@ import { fileURLToPath } from 'node:url';
 import { enterLab, furnishLab, LAB, labObstacle } from './lab/sandbox.js';
 
 const FILE_TIMEOUT_MS = 8 * 60_000;
+/** These start first, so that the run does not end with one of them alone. */
+const SLOW = /install|two-way|failover|watch|resume|runs.runs|difficult|cli.sites|web/;
 const here = fileURLToPath(new URL('.', import.meta.url));
 const wanted = process.argv.slice(2);
 
@@ -44,14 +46,14 @@ const files = readdirSync(here, { recursive: true })
     (name) =>
       name.endsWith('.test.js') && (wanted.length === 0 || wanted.some((part) => name.includes(part))),
   )
-  .sort();
+  .sort((a, b) => Number(SLOW.test(b)) - Number(SLOW.test(a)) || a.localeCompare(b));
 if (files.length === 0) {
   console.error(`No test file matches ${wanted.join(', ')}.`);
   process.exit(2);
 }
 // Many tests wait for timers, so there are more workers than cores.
 await Promise.all(
-  Array.from({ length: Math.min(availableParallelism() + 1, 8) }, async () => {
+  Array.from({ length: Math.min(availableParallelism() + 2, 8) }, async () => {
     for (let name; (name = files.shift());) await runFile(name);
   }),
 );

@@ -61,7 +61,7 @@ async function handedOn(
 }
 
 /** Calls a user's function with the run's files, sites and log. */
-export async function callScript(
+async function callScript(
   { name, load, given, folder }: ScriptOptions,
   context: StepContext,
 ): Promise<FlowFile[]> {

@@ -9,7 +9,7 @@ import type { Site } from './protocols/site.js';
 import type { Trust } from './protocols/trust.js';
 import { newPartialId, partialPath } from './transfer/partials.js';
 
-export const STAGES = ['name', 'connect', 'encryption', 'login', 'data', 'features', 'clock'] as const;
+const STAGES = ['name', 'connect', 'encryption', 'login', 'data', 'features', 'clock'] as const;
 type Stage = (typeof STAGES)[number];
 
 export interface Finding {

@@ -34,7 +34,7 @@ export async function factsOf(key: Key): Promise<KeyFacts> {
 }
 
 /** Binary, or any number of armoured blocks as an editor or a mail may have left them. */
-export async function parseKeys(bytes: Buffer): Promise<Key[]> {
+async function parseKeys(bytes: Buffer): Promise<Key[]> {
   const { readKeys } = await openPgp();
   const blocks = decodeText(bytes)
     .text.replace(/^[ \t\u00a0]+|[ \t\u00a0]+$/gm, '')

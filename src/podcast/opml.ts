@@ -1,4 +1,4 @@
-import { Builder, parseStringPromise } from 'xml2js';
+import { parseStringPromise } from 'xml2js';
 import { classified, TowlineError } from '../errors/error.js';
 import { parseFeedUrl } from './feed-address.js';
 import { subscriptionTo, type Subscription } from './subscriptions.js';
@@ -6,6 +6,7 @@ import { decodeLeniently } from './xml/decode.js';
 import { attribute, children, type XmlElement, type XmlNode } from './xml/nodes.js';
 import { oneLine, withoutControls } from './xml/text.js';
 import { tidyXml } from './xml/tidy.js';
+import { writeXml } from './xml/write.js';
 
 function outlinesIn(node: XmlNode): XmlNode[] {
   return children(node, 'outline').flatMap((outline) => [outline, ...outlinesIn(outline)]);
@@ -52,5 +53,5 @@ export function writeOpml(subscriptions: readonly Subscription[]): string {
     return { $: { type: 'rss', text, title: text, xmlUrl: parseFeedUrl(url).url } };
   });
   const opml = { $: { version: '2.0' }, head: { title: 'Towline subscriptions' }, body: { outline } };
-  return `${new Builder({ xmldec: { version: '1.0', encoding: 'UTF-8' } }).buildObject({ opml })}\n`;
+  return writeXml({ opml });
 }

@@ -1,4 +1,3 @@
-import { Builder } from 'xml2js';
 import type { Asset } from './assets.js';
 import { liveEpisodes, type CatalogueData, type Details, type Episode } from './catalogue.js';
 import { guidFor } from './guid.js';
@@ -6,6 +5,7 @@ import type { Podcast } from './podcast.js';
 import { attribute, children, type XmlElement } from './xml/nodes.js';
 import { withoutControls } from './xml/text.js';
 import { NAMESPACES } from './xml/tidy.js';
+import { writeXml } from './xml/write.js';
 
 export const GENERATOR = 'Towline';
 
@@ -146,5 +146,5 @@ export function writeFeed(edition: Edition): string {
     ),
   );
   const rss = cleaned({ $: { version: '2.0', ...data.adopted?.namespaces, ...namespaces }, channel });
-  return `${new Builder({ xmldec: { version: '1.0', encoding: 'UTF-8' } }).buildObject({ rss })}\n`;
+  return writeXml({ rss });
 }

@@ -51,7 +51,7 @@ export const EPISODE_FIELDS: {
 };
 
 /** Other names that people give these fields. */
-export const EPISODE_ALIASES = { episode: 'number', published: 'date' } as const;
+const EPISODE_ALIASES = { episode: 'number', published: 'date' } as const;
 
 export type EpisodeKey = keyof EpisodeFields | keyof typeof EPISODE_ALIASES;
 

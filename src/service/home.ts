@@ -17,7 +17,7 @@ import { percentDecode } from '../text/percent.js';
 import type { Cluster, Membership } from './cluster/cluster.js';
 import { LateJournal } from './late-journal.js';
 
-export const DEFAULT_RULE_FILE = 'rules.yaml';
+const DEFAULT_RULE_FILE = 'rules.yaml';
 
 export interface HomeOptions {
   readonly file?: string;

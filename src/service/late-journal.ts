@@ -19,9 +19,9 @@ export class LateJournal implements PartialJournal {
     return (await this.existing())?.take(key);
   }
 
-  async save(partial: PartialFile): Promise<void> {
+  async save(partial: PartialFile, letGo?: boolean): Promise<void> {
     const journal = await this.existing();
-    if (journal) return journal.save(partial);
+    if (journal) return journal.save(partial, letGo);
     if (!partial.resumable) return;
     this.unsaved.set(partial.id, partial);
     this.timer ??= setTimeout(() => void this.flush(), PATIENCE_MS).unref();

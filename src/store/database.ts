@@ -51,7 +51,6 @@ const PRIMARY_KEYS = {
   run_files: ['run', 'step', 'source'],
   seen: ['rule', 'folder', 'path'],
   trigger_state: ['rule', 'key'],
-  partials: ['id'],
   sync_bases: ['pair', 'key'],
   downloads: ['site', 'path'],
 } as const;

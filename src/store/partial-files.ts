@@ -1,6 +1,6 @@
 import type { PartialFile, PartialJournal } from '../engine/engine.js';
-import { put, type Database } from './database.js';
-import type { Owners } from './owners.js';
+import type { Database } from './database.js';
+import { NO_OWNER, type Owners } from './owners.js';
 
 /** The engine's unfinished files, in the database. */
 export class PartialFiles implements PartialJournal {
@@ -27,16 +27,25 @@ export class PartialFiles implements PartialJournal {
     return numUpdatedRows > 0 ? (JSON.parse(row.record) as PartialFile) : undefined;
   }
 
-  async save(partial: PartialFile): Promise<void> {
+  async save(partial: PartialFile, letGo = false): Promise<void> {
+    const { self, node = '' } = this.owners;
     this.owners.enrol();
     const row = {
       id: partial.id,
       key: partial.key,
-      owner: this.owners.self,
+      owner: letGo ? `${node}.${NO_OWNER}` : self,
       saved_at: Date.now(),
       record: JSON.stringify(partial),
     };
-    await this.database.write((db) => put(db, 'partials', row), true);
+    await this.database.write(
+      (db) =>
+        db
+          .insertInto('partials')
+          .values(row)
+          .onConflict((conflict) => conflict.column('id').doUpdateSet(row).where('partials.owner', '=', self))
+          .execute(),
+      true,
+    );
   }
 
   async forget({ id }: PartialFile): Promise<void> {

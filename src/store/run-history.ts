@@ -12,6 +12,7 @@ import type {
   StepRecord,
   StoredFile,
 } from './records.js';
+import { repeatsOf } from './run-repeats.js';
 import { iso, isoOrNull, SUMMARY, summaryOf } from './run-summary.js';
 import { fromJson, toJson } from './tables.js';
 
@@ -112,12 +113,7 @@ export class RunHistory {
         .where('id', '=', id)
         .executeTakeFirst();
       if (!run) return undefined;
-      const repeats = await db
-        .selectFrom('runs')
-        .innerJoin('run_events', 'run', 'id')
-        .select(['id', 'event'])
-        .where('repeats', '=', id)
-        .execute();
+      const repeats = await repeatsOf(db, id);
       return {
         version: run.version,
         definition: run.text,

@@ -26,15 +26,19 @@ export interface Remains {
   readonly delivered: (DeliveredRow & { readonly file: StoredFile })[];
 }
 
-/** The run that makes a retry needless: an earlier retry, or one that has taken the same files since. */
-export async function successorOf(db: Db, { of, retry }: Repeat): Promise<string | undefined> {
-  if (!retry) return undefined;
-  const others = await db
+export function repeatsOf(db: Db, run: string): Promise<{ id: string; event: string }[]> {
+  return db
     .selectFrom('runs')
     .innerJoin('run_events', 'run', 'id')
     .select(['id', 'event'])
-    .where('repeats', '=', of)
+    .where('repeats', '=', run)
     .execute();
+}
+
+/** The run that makes a retry needless: an earlier retry, or one that has taken the same files since. */
+export async function successorOf(db: Db, { of, retry }: Repeat): Promise<string | undefined> {
+  if (!retry) return undefined;
+  const others = await repeatsOf(db, of);
   const earlier = others.find(({ event }) => (JSON.parse(event) as RunEvent).retries === of);
   if (earlier || !retry.seen) return earlier?.id;
   const { rule, folder, paths } = retry.seen;

@@ -30,6 +30,10 @@ test.lab("another worker resumes a frozen one's run, which cannot finish it agai
   process.kill(first.pid, 'SIGSTOP');
   await worker('w2');
   await until(async () => (await api.get(`runs/${run.id}`)).attempt === 2);
+  await until(
+    async () =>
+      (await api.get('workers')).members.some(({ transfers }) => transfers[0]?.bytes > 0) || b.has('big'),
+  );
   process.kill(first.pid, 'SIGCONT');
   const { attempt, log } = await api.ended(run);
   await first.stop();

@@ -162,7 +162,8 @@ test.lab(
   'FXP sends straight between servers, also under TLS, and else the files are relayed',
   async (scene) => {
     const wary = { more: ['AllowForeignAddress on', 'TLSOptions NoSessionReuseRequired'] };
-    const open = { more: [...wary.more, 'TLSVerifyServer off'] };
+    // Under TLS 1.3, two ProFTPDs now and then reset their data connection.
+    const open = { more: [...wary.more, 'TLSVerifyServer off'], tls: 'TLSv1.2' };
     for (const [from, to, direct] of [
       ['proftpd', 'proftpd', /> PORT/],
       ['proftpd-tls', 'proftpd-tls', /> SSCN ON\n< 200/],

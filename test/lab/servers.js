@@ -47,9 +47,9 @@ const proftpd =
     ]),
   ];
 
-const proftpdTls = () => [
+const proftpdTls = ({ tls = 'TLSv1.2 TLSv1.3' }) => [
   'TLSEngine on',
-  'TLSProtocol TLSv1.2 TLSv1.3',
+  `TLSProtocol ${tls}`,
   `TLSRSACertificateFile ${inLab('tls.crt')}`,
   `TLSRSACertificateKeyFile ${inLab('tls.key')}`,
 ];
@@ -188,7 +188,7 @@ const KINDS = {
   'vsftpd-tls-only': ['ftp', vsftpd('force_local_logins_ssl=YES')],
   'vsftpd-impatient': ['ftp', vsftpd('idle_session_timeout=1')],
   proftpd: ['ftp', proftpd('DigestEngine on', 'DigestCache off', ...RESTARTS)],
-  'proftpd-tls': ['ftpes', (at) => proftpd(...proftpdTls(), ...RESTARTS)(at)],
+  'proftpd-tls': ['ftpes', (at) => proftpd(...proftpdTls(at), ...RESTARTS)(at)],
   'proftpd-no-restart': ['ftp', proftpd()],
   'proftpd-one-login': ['ftp', proftpd('MaxClientsPerUser 1 "Login incorrect"')],
   'proftpd-sftp': [

@@ -246,7 +246,7 @@ test('a database of a newer Towline, or a damaged one, is refused and left alone
   openSqlite(project.folder.sub('newer').at('towline.db')).exec('PRAGMA user_version = 999');
   assert.match((await project.expect(1, 'runs', '--data', 'newer')).stderr, 'written by a newer Towline');
   const damaged = project.folder.sub('damaged').write({ 'towline.db': noise(8192) });
-  assert.match((await project.expect(1, 'runs', '--data', 'damaged')).stderr, 'Restore it from a backup');
+  assert.match((await project.expect(1, 'runs', '--data', 'damaged')).stderr, 'towline restore');
   assert.ok(readFileSync(damaged.at('towline.db')).equals(noise(8192)));
 });
 

@@ -37,7 +37,7 @@ export function at(parts: TemplateStringsArray, ...values: (string | number)[]):
 /** Relative, so that it works under any path of a proxy. */
 export const apiUrl = (path: string): string => `api/v1/${path}`;
 
-export function answerOf(status: number, text: string): unknown {
+function answerOf(status: number, text: string): unknown {
   let body: { error?: Failure } | undefined;
   try {
     body = text === '' ? {} : (JSON.parse(text) as typeof body);

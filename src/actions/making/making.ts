@@ -56,7 +56,7 @@ export interface Piece {
   make(inputs: readonly Input[], into: string): Promise<Unpacked | undefined>;
 }
 
-export const PIECES_AT_ONCE = 2;
+const PIECES_AT_ONCE = 2;
 
 export function makingKeys(setting: Setting): {
   from: Field<Location[] | undefined>;

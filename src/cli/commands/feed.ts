@@ -2,7 +2,6 @@ import { localPath } from '../../engine/place.js';
 import { describeFeed, parseFeedUrl, type FeedAddress } from '../../podcast/feed-address.js';
 import { LARGEST_FEED, type Feed } from '../../podcast/feed.js';
 import { fetchFeed } from '../../podcast/fetch-feed.js';
-import { readFeed } from '../../podcast/read-feed.js';
 import { formatClock } from '../../podcast/times.js';
 import { count, formatTime } from '../../text/format.js';
 import { EXIT, type CommandContext } from '../command.js';
@@ -37,7 +36,11 @@ export async function feed(context: CommandContext<FeedFlags>, target: string): 
   const { terminal, flags } = context;
   const { title, movedTo, episodes } = /^\s*([a-z]{2,}:\/\/|feed:)/i.test(target)
     ? await fetchOnce(context, addressFromFlags(context, target))
-    : (await readFeed({ bytes: await readUserFile(target, LARGEST_FEED), name: target })).feed;
+    : (
+        await (
+          await import('../../podcast/read-feed.js')
+        ).readFeed({ bytes: await readUserFile(target, LARGEST_FEED), name: target })
+      ).feed;
   for (const episode of episodes)
     if (episode.refusal)
       terminal.note(`warning: "${episode.title}" has nothing to download: ${episode.refusal}.`);

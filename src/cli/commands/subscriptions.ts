@@ -2,7 +2,6 @@ import { writeFile } from 'node:fs/promises';
 import { fromSystem } from '../../errors/system.js';
 import { describeFeed, feedKey, parseFeedUrl } from '../../podcast/feed-address.js';
 import { LARGEST_OPML } from '../../podcast/feed.js';
-import { readOpml, writeOpml } from '../../podcast/opml.js';
 import { Subscriptions, subscriptionTo, type Subscription } from '../../podcast/subscriptions.js';
 import { mistake } from '../../rules/mistake.js';
 import { count } from '../../text/format.js';
@@ -11,6 +10,8 @@ import { EXIT, type CommandContext } from '../command.js';
 import { table } from '../terminal.js';
 import { readUserFile } from '../user-file.js';
 import { addressFromFlags, fetchOnce, type FeedFlags } from './feed.js';
+
+const outlines = (): Promise<typeof import('../../podcast/opml.js')> => import('../../podcast/opml.js');
 
 const shown = (subscription: Subscription): { id: string; title: string; url: string } => ({
   id: feedKey(subscription),
@@ -71,7 +72,9 @@ export async function remove({ home, terminal }: CommandContext, wanted: string)
 }
 
 export async function importOpml({ home, terminal }: CommandContext, path: string): Promise<number> {
-  const { subscriptions, unusable } = await readOpml(await readUserFile(path, LARGEST_OPML), path);
+  const { subscriptions, unusable } = await (
+    await outlines()
+  ).readOpml(await readUserFile(path, LARGEST_OPML), path);
   const added = await new Subscriptions(home.dataFolder).add(subscriptions);
   for (const title of unusable)
     terminal.note(`warning: left out "${title}", whose address is not http or https.`);
@@ -85,7 +88,7 @@ export async function exportOpml(
   path: string | undefined,
 ): Promise<number> {
   const all = new Subscriptions(home.dataFolder).all();
-  const opml = writeOpml(all);
+  const opml = (await outlines()).writeOpml(all);
   if (path !== undefined) {
     await writeFile(path, opml).catch((error: unknown) => Promise.reject(fromSystem(error, `write ${path}`)));
     terminal.say(`Wrote ${count(all.length, 'subscription')} to ${path}.`);

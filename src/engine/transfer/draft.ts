@@ -131,8 +131,11 @@ export class Draft {
     if (!partial) return;
     const mayGoOn = error.retryable || error.code === 'interrupted';
     const keep = error.wholeSite || (mayGoOn && (partial.resumable || partial.verified === true));
-    const work = keep ? this.journal.save(partial) : this.discard(base.under(AbortSignal.timeout(TIDY_MS)));
-    await work.catch((failure: unknown) => base.caller.trace(`! ${classified(failure).message}`));
+    const trace = (failure: unknown): void => base.caller.trace(`! ${classified(failure).message}`);
+    if (!keep) await this.discard(base.under(AbortSignal.timeout(TIDY_MS))).catch(trace);
+    // A server may yet make the file, for a request on a connection that was cut. So it stays on record.
+    const mayAppear = mayGoOn && !isLocal(this.request.target) && !isInPlace(partial);
+    if (keep || mayAppear) await this.journal.save(partial, true).catch(trace);
   }
 
   private sourceVersion(entry: Entry): string {

@@ -35,7 +35,7 @@ export interface Clash {
 }
 
 /** The time of `a` against that of `b`, as finely as the coarser one is known. */
-export function compareTimes(a: Entry, b: Entry): 'newer' | 'older' | 'same' | undefined {
+function compareTimes(a: Entry, b: Entry): 'newer' | 'older' | 'same' | undefined {
   if (a.modified === undefined || b.modified === undefined) return undefined;
   // Local times are kept to the millisecond, but a disk that keeps whole seconds does not say so.
   const unitOf = ({ modified = 0, precision }: Entry): number =>

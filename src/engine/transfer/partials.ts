@@ -29,7 +29,8 @@ export interface PartialFile {
 export interface PartialJournal {
   /** The unfinished file for this destination, unless another live process is writing it. */
   take(key: string): Promise<PartialFile | undefined>;
-  save(partial: PartialFile): Promise<void>;
+  /** Unless another process has taken it. With `letGo`, any may from now on. */
+  save(partial: PartialFile, letGo?: boolean): Promise<void>;
   forget(partial: PartialFile): Promise<void>;
   /** Those that no other live process owns, with the time of their last change. */
   unattended(): Promise<{ partial: PartialFile; savedAt: number }[]>;

@@ -32,7 +32,7 @@ const MOST_SHOWN = { runs: 100, files: 1000 };
 const tags = ['rules'];
 const params = z.object({ name: z.string() });
 
-export const ruleView = z.object({
+const ruleView = z.object({
   name: z.string(),
   description: z.string().nullable(),
   enabled: z.boolean(),

@@ -27,7 +27,7 @@ export interface MemberReport {
 }
 
 /** Shorter than a job's lock, so that whoever takes a run over may also take its partial files. */
-export const SILENCE_MS = 15_000;
+const SILENCE_MS = 15_000;
 
 /** By the database's clock, so that the members' need not agree. */
 export const NOW = sql<number>`(extract(epoch FROM clock_timestamp()) * 1000)::bigint`;

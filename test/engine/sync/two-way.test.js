@@ -64,8 +64,11 @@ async function play(pair, events) {
     mustSurvive.add(content);
   }
   await pair.sync(OPTIONS);
+  // What a cut has left behind is cleared away later.
+  const siteById = (id) => [pair.here.site, pair.there.site].find((site) => site.id === id);
+  await pair.rig.engine.sweep(siteById, pair.rig.job.caller, Infinity);
   const tree = pair.local.tree();
-  assert.equal(pair.remote.tree(), tree, 'The sides differ');
+  assert.equal(pair.remote.tree(), tree, `The sides differ: ${JSON.stringify([tree, pair.remote.tree()])}`);
   assert.equal(
     [...mustSurvive].filter((content) => !Object.values(tree).includes(content)),
     [],
