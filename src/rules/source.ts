@@ -49,6 +49,18 @@ const SYNTAX: Partial<Record<YAMLError['code'], readonly [message: string, sugge
 
 class TooLarge extends Error {}
 
+/** How many values a node stands for, without expanding its aliases. A long text counts as several. */
+function weightOf(node: unknown, anchored: Map<string, number>): number {
+  if (isAlias(node)) return anchored.get(node.source) ?? 1;
+  if (!isMap(node) && !isSeq(node) && !isScalar(node)) return 1;
+  if (node.anchor) anchored.set(node.anchor, Infinity);
+  const inner = isMap(node) ? node.items.map(({ value }) => value) : isSeq(node) ? node.items : [];
+  const own = 1 + (isScalar(node) ? Math.floor((node.source?.length ?? 0) / 100) : 0);
+  const weight = inner.reduce((sum: number, item) => sum + weightOf(item, anchored), own);
+  if (node.anchor) anchored.set(node.anchor, weight);
+  return weight;
+}
+
 /** A YAML file as plain values, with the position of each, and the problems found in it so far. */
 export class Source {
   readonly value: Value | undefined;
@@ -176,6 +188,7 @@ export class Source {
 
   private readAll(document: Document): Value | undefined {
     try {
+      if (weightOf(document.contents, new Map()) > MOST_VALUES) throw new TooLarge();
       return this.read(document.contents, [], 0);
     } catch (error) {
       if (!(error instanceof TooLarge)) throw error;

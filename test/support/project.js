@@ -1,6 +1,7 @@
 // The built command, run as a user runs it.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import * as assert from 'uvu/assert';
 import { stringify } from 'yaml';
@@ -73,8 +74,9 @@ export class Project {
   /** Resolves with the runs once this many have the status. */
   runsReach(amount, status = 'succeeded') {
     let runs;
+    // Each look starts a process, so it rests between them.
     const reached = async () =>
-      (runs = await this.runs()).filter((run) => run.status === status).length >= amount && runs;
+      (runs = await this.runs()).filter((run) => run.status === status).length >= amount ? runs : sleep(250);
     return until(reached, () => `${amount} ${status} in ${JSON.stringify(runs, null, 1)}`);
   }
 
