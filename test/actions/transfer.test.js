@@ -1,6 +1,7 @@
 import { symlinkSync } from 'node:fs';
 import * as assert from 'uvu/assert';
 import { Project } from '../support/project.js';
+import { ftpProxy } from '../support/proxies.js';
 import { suite } from '../support/suite.js';
 
 const test = suite('upload, download, copy and move');
@@ -79,6 +80,23 @@ test.lab('a move between two sites that are one folder destroys nothing', async 
   });
   assert.match((await project.expect(1, 'run', 'r')).stderr, 'are the same file');
   assert.equal(ftp.tree(), { a: 'a' });
+});
+
+test.lab('the probe for that leaves nothing behind after a kill', async (scene) => {
+  const real = (await scene.remote('proftpd')).write({ a: 'old' });
+  let running;
+  const ftp = await ftpProxy(scene, real, {
+    command: (line) =>
+      running && line.startsWith('DELE') ? (void running.stop('SIGKILL'), null) : undefined,
+  });
+  const { project } = given(scene, { a: 'new' }, [{ move: { from: './in', to: 'ftp:' } }], {
+    ftp: ftp.site(),
+  });
+  await (running = project.start('run', 'r')).ended;
+  assert.is(real.names().length, 2);
+  running = undefined;
+  await project.ok('run', 'r');
+  assert.equal(real.tree(), { a: 'new' });
 });
 
 test('a move keeps the source of a file that `overwrite` held back', async (scene) => {

@@ -168,7 +168,7 @@ export class Delivery {
       !place.site.atomic ||
       !tools.folders.allowsRename(parentOf(place));
     if (inPlace || request.move || request.consumed)
-      await refuseSelfCopy(access, request.source, entry, destination);
+      await refuseSelfCopy(access, request.source, entry, destination, tools.journal);
     if (request.move && (await this.renamedOnSite(access, place)))
       return this.result('moved', reason, place, entry);
     if (inPlace && (place.site.atomic || verdict === 'resume')) {

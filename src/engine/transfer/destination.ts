@@ -14,7 +14,7 @@ import {
 import type { Access } from '../pools/access.js';
 import { digestOf } from './digest.js';
 import { decideOverwrite, type Decision, type Direction } from './overwrite.js';
-import { newPartialId, partialPath } from './partials.js';
+import { newPartialId, partialPath, type PartialJournal } from './partials.js';
 import type { TransferRequest } from './request.js';
 
 const COMPARED_TAIL = 64 * 1024;
@@ -118,6 +118,7 @@ export async function refuseSelfCopy(
   source: Place,
   entry: Entry,
   { place, existing }: Destination,
+  journal: PartialJournal,
 ): Promise<void> {
   if (!existing || existing.size !== entry.size) return;
   const realPath = ({ site, path }: Place): Promise<string> =>
@@ -125,7 +126,7 @@ export async function refuseSelfCopy(
   const sameName = foldCase(baseName(source.path)) === foldCase(baseName(place.path));
   let same = placeKey(source) === placeKey(place);
   if (!same && isLocal(source) && isLocal(place)) same = (await realPath(source)) === (await realPath(place));
-  else if (!same && sameName && !source.site.link) same = await shareFolder(access, source, place);
+  else if (!same && sameName && !source.site.link) same = await shareFolder(access, source, place, journal);
   if (same)
     throw new TowlineError(
       'name-collision',
@@ -134,14 +135,33 @@ export async function refuseSelfCopy(
     );
 }
 
-async function shareFolder(access: Access, source: Place, target: Place): Promise<boolean> {
-  const probe = partialPath(target.path, newPartialId());
-  await access.use(target.site, 'small', (session) => session.write(probe, [], { offset: 0 }, access.caller));
+async function shareFolder(
+  access: Access,
+  source: Place,
+  target: Place,
+  journal: PartialJournal,
+): Promise<boolean> {
+  const [key, id] = [`${placeKey(target)}/probe`, newPartialId()];
+  // The probe is on record like any partial file, and one that a crash has left is used again.
+  const probe = (await journal.take(key)) ?? {
+    id,
+    key,
+    site: target.site.id,
+    path: partialPath(target.path, id),
+    target: target.path,
+    source: '',
+    resumable: false,
+  };
+  await journal.save(probe);
+  await access.use(target.site, 'small', (session) =>
+    session.write(probe.path, [], { offset: 0 }, access.caller),
+  );
   try {
-    return (await access.stat(inside(parentOf(source), baseName(probe)))) !== undefined;
+    return (await access.stat(inside(parentOf(source), baseName(probe.path)))) !== undefined;
   } finally {
     await access
-      .use(target.site, 'query', (session) => session.remove(probe, access.caller))
+      .use(target.site, 'query', (session) => session.remove(probe.path, access.caller))
+      .then(() => journal.forget(probe))
       .catch(() => undefined);
   }
 }
