@@ -32,7 +32,6 @@ const QUESTIONS = [
   'trust',
   'subscriptions',
   'podcast list',
-  'token',
 ];
 
 if (!LAB) process.exit(enterLab(process.argv.slice(1)));

@@ -42,6 +42,6 @@ export function fromSystem(error: unknown, doing: string, otherwise: ErrorCode =
   const known = SYSTEM_CODES[name];
   if (known) return new TowlineError(known[0], `Cannot ${doing}: ${known[1]} (${name})`, { cause: error });
   const tlsReason = name.startsWith('ERR_SSL_') && name.slice(8).toLowerCase().replaceAll('_', ' ');
-  const reason = tlsReason ? `TLS failed (${tlsReason})` : messageOf(error);
+  const reason = tlsReason ? `TLS failed (${tlsReason})` : messageOf(error).replace(/\.$/, '');
   return new TowlineError(otherwise, `Cannot ${doing}: ${reason}`, { cause: error });
 }
