@@ -14,6 +14,11 @@ import { Patrol } from './patrol.js';
 const FALLBACK_POLL_MS = 2000;
 /** Events come in bursts, and are taken in together. */
 const GATHER_MS = 20;
+/**
+ * chokidar looks into a folder's events one at a time, and on a busy server falls ever further behind. So after this
+ * many, or one for each file if that is more, it is started afresh, and a reading stands in for its backlog.
+ */
+const EVENTS_IN_A_LIFE = 10_000;
 /** A change that a reading finds, and no event has told of this much later, shows that events are being lost. */
 const EVENT_DELAY_MS = 1000;
 
@@ -60,6 +65,7 @@ export class Watcher implements RunningTrigger {
   /** Why events cannot be relied on. */
   private fallback: string | undefined;
   private gaps: string[] = [];
+  private size = 0;
   private due = { scan: 0, check: 0 };
   /** Events are only hints, so the folder is read again after a rest, of which this share applies. */
   private rest: { since: number; share: number };
@@ -165,7 +171,7 @@ export class Watcher implements RunningTrigger {
         throw error;
       },
     );
-    this.gaps = gaps;
+    [this.gaps, this.size] = [gaps, size];
     const now = performance.now();
     if (!isFirst && this.events && this.fallback === undefined) {
       for (const relative of news) if (!this.hinted.has(relative)) this.unheralded.set(relative, now);
@@ -201,6 +207,12 @@ export class Watcher implements RunningTrigger {
       if (event === 'unlinkDir' && relativeOf(path) === '') this.identity = undefined;
       if (event !== 'addDir' && event !== 'unlinkDir') this.hinted.add(relativeOf(path));
       this.unheralded.delete(relativeOf(path));
+      this.wake?.();
+    });
+    let heard = 0;
+    events.on('raw', () => {
+      if (++heard < Math.max(EVENTS_IN_A_LIFE, this.size)) return;
+      this.identity = undefined;
       this.wake?.();
     });
     events.on('error', (error) => {
