@@ -13,7 +13,6 @@ const COMMANDS = [
   'site list',
   'podcast list',
   'subscriptions',
-  'token',
 ];
 
 async function start(scene) {

@@ -1,7 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { sleep } from '../time/abort.js';
 
-const LOOK_MS = 200;
+const LOOK_MS = { still: 500, changing: 100 };
 
 export async function fileStamp(path: string): Promise<string> {
   const stats = await stat(path).catch(() => undefined);
@@ -19,7 +19,7 @@ export async function followFile(
   onChange: () => Promise<void>,
 ): Promise<void> {
   for (let previous = known; ;) {
-    await sleep(LOOK_MS, signal).catch(() => undefined);
+    await sleep(LOOK_MS[previous === known ? 'still' : 'changing'], signal).catch(() => undefined);
     if (signal.aborted) return;
     const now = await fileStamp(path);
     if (now !== known && now === previous) {

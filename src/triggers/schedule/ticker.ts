@@ -57,7 +57,10 @@ export async function keepTime(
 /** Ends as soon as the clock shows a time outside these. */
 async function sleepBetween(from: number, until: number, clock: Clock, signal: AbortSignal): Promise<void> {
   for (let now = clock.now(); now >= from && now < until && !signal.aborted; now = clock.now())
-    await clock.sleep(Math.min(until - now, LONGEST_NAP), signal).catch(() => undefined);
+    // All schedules wake together, which costs less than each on its own.
+    await clock
+      .sleep(Math.min(until - now, LONGEST_NAP - (now % LONGEST_NAP)), signal)
+      .catch(() => undefined);
 }
 
 /** Resolves with how long there is nothing to do. */

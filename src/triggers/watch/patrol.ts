@@ -3,7 +3,7 @@ const AT_ONCE = 32;
 const LONGEST_TURN_MS = 2000;
 const SHORTEST = { check: 2000, rescan: 30_000 };
 /** The rest that each folder and file earns, so that all routine looks together take about 1% of a core. */
-const REST_MS = { check: 60, folder: 200, file: 8 };
+const REST_MS = { check: 120, folder: 200, file: 8 };
 const GOLDEN = (Math.sqrt(5) - 1) / 2;
 
 /** Paces the watchers of one server, which are each cheap and may be a thousand. */

@@ -1,4 +1,5 @@
 import { realpath } from 'node:fs/promises';
+import { resolve } from 'node:path';
 import type { FSWatcher } from 'chokidar';
 import { localPath, pathWithin } from '../../engine/place.js';
 import { classified, messageOf, TowlineError } from '../../errors/error.js';
@@ -14,6 +15,7 @@ import { Patrol } from './patrol.js';
 const FALLBACK_POLL_MS = 2000;
 /** Events come in bursts, and are taken in together. */
 const GATHER_MS = 20;
+const AFTER_FOLDER_LEFT_MS = 100;
 /**
  * chokidar looks into a folder's events one at a time, and on a busy server falls ever further behind. So after this
  * many, or one for each file if that is more, it is started afresh, and a reading stands in for its backlog.
@@ -125,12 +127,12 @@ export class Watcher implements RunningTrigger {
 
   private async nap(until: number): Promise<void> {
     if (this.signal.aborted) return;
-    await new Promise<void>((resolve) => {
-      let timer = setTimeout(resolve, Math.max(until - performance.now(), GATHER_MS));
+    await new Promise<void>((woken) => {
+      let timer = setTimeout(woken, Math.max(until - performance.now(), GATHER_MS));
       this.wake = () => {
         this.wake = undefined;
         clearTimeout(timer);
-        timer = setTimeout(resolve, GATHER_MS);
+        timer = setTimeout(woken, GATHER_MS);
       };
     });
     this.wake = undefined;
@@ -192,28 +194,41 @@ export class Watcher implements RunningTrigger {
     const root = localPath(await realpath(folder.path));
     const relativeOf = (path: string): string => pathWithin(root, localPath(path)) ?? '';
     const { watch } = await import('chokidar');
+    let [isReady, heard] = [false, 0];
+    const hint = (path: string): void => {
+      this.hinted.add(relativeOf(path));
+      this.unheralded.delete(relativeOf(path));
+      this.wake?.();
+    };
+    // chokidar follows the folders. It is kept from remembering each file, which the store does already.
     const events = watch(root, {
       ignoreInitial: true,
       followSymlinks: false,
       ignorePermissionErrors: true,
-      // It would hold back deletions, and drop the events of names that look like an editor's backup.
+      // It would drop the events of names that look like an editor's backup.
       atomic: false,
-      ignored: (path, stats) =>
-        stats?.isDirectory() === true && relativeOf(path) !== '' && this.inbox.passesOver(relativeOf(path)),
+      ignored: (path, stats) => {
+        if (!stats) return false;
+        if (stats.isDirectory()) return relativeOf(path) !== '' && this.inbox.passesOver(relativeOf(path));
+        // The files of a new folder may have come before it was listened to.
+        if (isReady) hint(path);
+        return true;
+      },
     });
     this.events = events;
-    events.on('all', (event, path) => {
+    events.once('ready', () => (isReady = true));
+    events.on('unlinkDir', (path) => {
       // The new folder may have the old one's inode number.
-      if (event === 'unlinkDir' && relativeOf(path) === '') this.identity = undefined;
-      if (event !== 'addDir' && event !== 'unlinkDir') this.hinted.add(relativeOf(path));
-      this.unheralded.delete(relativeOf(path));
+      if (relativeOf(path) === '') this.identity = undefined;
+      // A folder that is moved away raises no events for its files.
+      this.due.scan = Math.min(this.due.scan, performance.now() + AFTER_FOLDER_LEFT_MS);
       this.wake?.();
     });
-    let heard = 0;
-    events.on('raw', () => {
-      if (++heard < Math.max(EVENTS_IN_A_LIFE, this.size)) return;
-      this.identity = undefined;
-      this.wake?.();
+    events.on('raw', (_event, name, details) => {
+      const { watchedPath = root } = details as { watchedPath?: string };
+      if (++heard >= Math.max(EVENTS_IN_A_LIFE, this.size)) this.identity = undefined;
+      if (name) hint(resolve(watchedPath, name));
+      else this.rescan();
     });
     events.on('error', (error) => {
       const limited = ['ENOSPC', 'EMFILE'].includes(systemCode(error) ?? '');
