@@ -90,6 +90,7 @@ export async function* decrypted(
           config,
         }));
     recipients = message.getEncryptionKeyIDs().map((id) => id.toHex().toUpperCase());
+    // eslint-disable-next-line @typescript-eslint/no-unsafe-assignment -- the library's stream types are in a package that it does not ship
     const { data, signatures } = await decrypt({
       message,
       ...(keys.passphrase === undefined ? { decryptionKeys: keys.private } : { passwords: keys.passphrase }),

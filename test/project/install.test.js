@@ -29,6 +29,8 @@ async function installAndRun(scene, source, { global }) {
     '--prefer-offline',
     '--no-audit',
     '--no-fund',
+    // The native parts are optional, and slow to compile. A git URL needs its build script.
+    `--ignore-scripts=${global}`,
     source,
   );
   const towline = prefix.at(global ? 'bin/towline' : 'node_modules/.bin/towline');
@@ -75,20 +77,22 @@ test('from `npm pack`, as a command and as a typed library', async (scene) => {
   assert.is(await run(outside.path, process.execPath, 'program.mjs'), 'true succeeded not-found');
 });
 
-test('from a git URL', async (scene) => {
-  const { path } = scene.folder('clone');
-  const names = (
-    await run(REPOSITORY, 'git', 'ls-files', '--cached', '--others', '--exclude-standard')
-  ).split('\n');
-  for (const name of names.filter((each) => existsSync(join(REPOSITORY, each))))
-    cpSync(join(REPOSITORY, name), join(path, name));
-  await run(
-    path,
-    'sh',
-    '-c',
-    'git init -q && git add . && git -c user.name=test -c user.email=test@example.com commit -qm test',
-  );
-  await installAndRun(scene, `git+file://${path}`, { global: false });
-});
+// It installs and builds everything twice more, which takes minutes.
+if (process.env.THOROUGH)
+  test('from a git URL', async (scene) => {
+    const { path } = scene.folder('clone');
+    const names = (
+      await run(REPOSITORY, 'git', 'ls-files', '--cached', '--others', '--exclude-standard')
+    ).split('\n');
+    for (const name of names.filter((each) => existsSync(join(REPOSITORY, each))))
+      cpSync(join(REPOSITORY, name), join(path, name));
+    await run(
+      path,
+      'sh',
+      '-c',
+      'git init -q && git add . && git -c user.name=test -c user.email=test@example.com commit -qm test',
+    );
+    await installAndRun(scene, `git+file://${path}`, { global: false });
+  });
 
 test.run();

@@ -92,10 +92,7 @@ async function changed(site: ManagedSite, flags: DetailFlags, isNew: boolean): P
   for (const [path, value] of (flags.set ?? []).map(settingOf)) {
     const [key = '', inner] = path.split(/\.(.*)/);
     const outer = entries.findLast(([other]) => other === key)?.[1];
-    entries.push([
-      key,
-      inner ? { ...(isRecord(outer ?? null) && (outer as object)), [inner]: value } : value,
-    ]);
+    entries.push([key, inner ? { ...(isRecord(outer) && outer), [inner]: value } : value]);
   }
   const marks = new Map(site.bookmarks?.map((mark) => [mark.name, mark]));
   for (const [name, remote] of (flags.bookmark ?? []).map((text) => pairOf(text, '--bookmark')))

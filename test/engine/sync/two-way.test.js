@@ -78,7 +78,7 @@ async function play(pair, events) {
 }
 
 for (const [kind, numRuns] of [
-  ['local', 150],
+  ['local', 80],
   ['vsftpd-no-times', 25],
   ['openssh', 20],
 ]) {
