@@ -46,8 +46,16 @@ test.lab(
       (await page.context().cookies()).map(({ path, httpOnly }) => [path, httpOnly]),
       [['/tools/towline', true]],
     );
+    // The last digit comes just as the search for the rest begins, and must not be lost to it.
+    await page.evaluate(`history.pushState = new Proxy(history.pushState, {
+      apply(real, self, given) {
+        history.pushState = real;
+        setTimeout(() => document.execCommand('insertText', false, '2'));
+        return real.apply(self, given);
+      },
+    }); 0`);
     await page.keyboard.press('/');
-    await page.keyboard.type('invoice-1042');
+    await page.keyboard.insertText('invoice-104');
     await until(
       async () =>
         page.url().endsWith('#/runs?q=invoice-1042') &&

@@ -1,5 +1,5 @@
 import type { ComponentChildren, VNode } from 'preact';
-import { useEffect, useState } from 'preact/hooks';
+import { useEffect, useLayoutEffect, useState } from 'preact/hooks';
 import type { Paging, Resource } from '../state/resource.js';
 import type { Failure } from '../state/shapes.js';
 import { Icon, type IconName } from './icon.js';
@@ -147,8 +147,9 @@ export function Search({
   main?: boolean;
 }): VNode {
   const [text, setText] = useState(value);
-  useEffect(() => setText(value), [value]);
-  useEffect(() => {
+  // At once: an effect that waits for the next frame would wipe what was typed meanwhile.
+  useLayoutEffect(() => setText(value), [value]);
+  useLayoutEffect(() => {
     const timer = setTimeout(() => text !== value && onChange(text), TYPING_MS);
     return () => clearTimeout(timer);
   }, [text]);

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { useEffect } from 'preact/hooks';
+import { useEffect, useLayoutEffect } from 'preact/hooks';
 import { BrowserPage } from '../pages/browser/browser.js';
 import { FileEditorPage } from '../pages/browser/file-editor.js';
 import { EditorPage } from '../pages/editor.js';
@@ -51,8 +51,9 @@ function Dashboard(): VNode {
   const [place, isConnected, open] = [useCell(route), useCell(connected), useCell(dialog)];
   const session = useResource<Session>('session', 60_000);
   useEffect(follow, []);
-  useEffect(listenForKeys, []);
-  useEffect(() => {
+  // Neither may wait for the next frame, when a key has perhaps been pressed already.
+  useLayoutEffect(listenForKeys, []);
+  useLayoutEffect(() => {
     scrollTo(0, 0);
     if (document.activeElement?.id !== 'find') document.querySelector('main')?.focus({ preventScroll: true });
   }, [place.path]);
