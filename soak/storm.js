@@ -1,6 +1,7 @@
 // Files go through four kinds of rule while Towline is killed, and its connections and servers fail.
-import { closeSync, openSync, readdirSync, renameSync, writeSync } from 'node:fs';
+import { closeSync, openSync, readdirSync, renameSync, statSync, writeSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { PARTIAL_SUFFIX } from '#dist/engine/filter.js';
 import * as assert from 'uvu/assert';
 import { MIB, noise } from '../test/support/files.js';
 import { mp3 } from '../test/support/media.js';
@@ -78,6 +79,9 @@ async function supply(route, number, random) {
   closeSync(file);
 }
 
+const isFreshPartial = (path) =>
+  path.endsWith(PARTIAL_SUFFIX) && Date.now() - statSync(path, { throwIfNoEntry: false })?.ctimeMs < 50;
+
 export async function storm(scene, { files, kills, random }) {
   const [sftp, ftp] = [await unreliable(scene, 'openssh'), await unreliable(scene, 'proftpd')];
   const project = new Project(scene, rulesFor(sftp.remote, ftp.remote));
@@ -124,7 +128,7 @@ export async function storm(scene, { files, kills, random }) {
     await watchFor(life);
     // Half of the kills wait for a moment at which a file is being written.
     const isWriting = () =>
-      routes.some(({ target }) => readdirSync(target.path).some((name) => name.startsWith('.')));
+      routes.some(({ target }) => readdirSync(target.path).some((name) => isFreshPartial(target.at(name))));
     for (let tries = counts.kills % 2 ? 100 : 0; tries > 0 && !isWriting(); tries--) await sleep(2);
     assert.is(server.status, undefined, `The server ended by itself:\n${server.stderr.slice(-3000)}`);
     await server.stop('SIGKILL');

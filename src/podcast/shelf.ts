@@ -1,12 +1,10 @@
-import { randomBytes } from 'node:crypto';
 import { readFile, rm, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
 import type { Job } from '../engine/engine.js';
 import { describePlace, inside, localPlace, type Entry, type Place } from '../engine/place.js';
 import type { TransferRequest, TransferResult } from '../engine/transfer/request.js';
 import { TowlineError } from '../errors/error.js';
 import { fromSystem } from '../errors/system.js';
-import { makePrivateFolder } from '../store/folder.js';
+import { makePrivateFolder, newScratchPath, workFolderOf } from '../store/folder.js';
 import { formatBytes } from '../text/format.js';
 import { inParallel } from '../time/turns.js';
 import type { Asset, SmallAsset } from './assets.js';
@@ -103,9 +101,8 @@ export class Shelf {
 
   /** In the data folder's work folder, which is swept after a crash. */
   private async withScratch<T>(work: (place: Place) => Promise<T>): Promise<T> {
-    const folder = join(this.dataFolder, 'work');
-    makePrivateFolder(folder);
-    const place = localPlace(join(folder, `scratch-${randomBytes(8).toString('hex')}`));
+    const place = localPlace(newScratchPath(this.dataFolder));
+    makePrivateFolder(workFolderOf(this.dataFolder, ''));
     return work(place).finally(() => rm(place.path, { force: true }));
   }
 }

@@ -1,8 +1,8 @@
 import { escapeMarkup } from '../text/escape.js';
 import { liveEpisodes, type Episode } from './catalogue.js';
+import { playable } from './episode-view.js';
 import { formatClock } from './times.js';
 import { coverUrl, GENERATOR, urlOf, type Edition } from './write-feed.js';
-import { attribute, children } from './xml/nodes.js';
 import { htmlToText } from './xml/text.js';
 
 /** By this Towline knows a page that it may replace. */
@@ -14,16 +14,6 @@ h1,h2{margin:0;line-height:1.2}h2{font-size:1.2rem}article{border-top:1px solid 
 p{white-space:pre-line;overflow-wrap:anywhere;margin:.5rem 0}small{opacity:.75}audio,video{width:100%}`;
 
 const prose = (html: string | undefined): string => (html ? `<p>${escapeMarkup(htmlToText(html))}</p>` : '');
-
-/** Its own files are named relatively, so the page works at any address. */
-export function playable({ media, adopted }: Episode): { url: string; type: string } | undefined {
-  if (media) return { url: media.file, type: media.type };
-  const [enclosure] = children(adopted, 'enclosure');
-  const url = attribute(enclosure, 'url');
-  return url !== undefined && /^https?:\/\//i.test(url)
-    ? { url, type: attribute(enclosure, 'type') ?? '' }
-    : undefined;
-}
 
 function article(episode: Episode): string {
   const { title = '', description, date, duration, season, number, transcripts = [] } = episode;

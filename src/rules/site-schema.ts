@@ -5,6 +5,7 @@ import {
   SITE_DEFAULTS,
   type Site,
 } from '../engine/place.js';
+import { pick } from '../text/pick.js';
 import { connectionKeys, connectionSettings } from './connection-schema.js';
 import {
   converted,
@@ -124,37 +125,11 @@ export function siteSchema(folder: string): Field<SiteSettings> {
   return either<SiteSettings>({
     text: converted(url, (address) => ({ ...SITE_DEFAULTS, ...address })),
     map: converted(keys, (given) => {
-      const {
-        url: address,
-        key,
-        passphrase,
-        agent,
-        ca,
-        cert,
-        connections,
-        bandwidth,
-        timeout,
-        idle,
-        rollback,
-        timezone,
-        pipeline,
-      } = given;
+      const address = given.url;
       return {
         ...address,
-        ...{
-          key,
-          passphrase,
-          agent,
-          ca,
-          cert,
-          connections,
-          bandwidth,
-          timeout,
-          idle,
-          rollback,
-          timezone,
-          pipeline,
-        },
+        ...pick(given, 'key', 'passphrase', 'agent', 'ca', 'cert', 'timezone', 'pipeline'),
+        ...pick(given, 'connections', 'bandwidth', 'timeout', 'idle', 'rollback'),
         user: given.user?.trim() ?? address.user,
         password: given.password ?? address.password,
         hostKeys: given.host_key,

@@ -2,13 +2,13 @@
 import { describePlace, pathWithin, placeKey } from '../engine/place.js';
 import type { SiteBook } from '../rules/site-book.js';
 import type { FlowFile } from '../rules/variables.js';
+import { workFolderOf } from '../store/folder.js';
 import type { RunEvent, StoredFile } from '../store/records.js';
 import type { ClaimedRun } from '../store/run-claim.js';
 import type { Store } from '../store/store.js';
 import { DAY } from '../time/zone.js';
 import type { Outcome } from './attempt.js';
 import { restoredFile, storedFile } from './position.js';
-import { workFolderOf } from './step.js';
 
 /** Each file where it is now. One that `after` has deleted gives way to its last copy. */
 async function survivors(store: Store, run: string, files: readonly FlowFile[]): Promise<StoredFile[]> {

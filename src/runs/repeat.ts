@@ -4,11 +4,12 @@ import { describePlace, placeKey } from '../engine/place.js';
 import { TowlineError } from '../errors/error.js';
 import type { Rule, Step } from '../rules/rule.js';
 import type { SiteBook } from '../rules/site-book.js';
+import { workFolderOf } from '../store/folder.js';
 import type { RunEvent, StoredFile } from '../store/records.js';
 import type { Remains } from '../store/run-repeats.js';
 import { restoredFile, type Position } from './position.js';
 import type { Offer } from './offer.js';
-import { isWorkFile, workFolderOf } from './step.js';
+import { isWorkFile } from './step.js';
 
 export interface EarlierRun extends Remains {
   readonly id: string;

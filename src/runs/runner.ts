@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { TowlineError } from '../errors/error.js';
 import { mistake } from '../rules/mistake.js';
 import type { Rule } from '../rules/rule.js';
+import { workFolderOf } from '../store/folder.js';
 import type { ClaimedRun } from '../store/run-claim.js';
 import type { Submission, Submitted } from '../store/run-intake.js';
 import type { Store } from '../store/store.js';
@@ -13,7 +14,6 @@ import { eventAfter } from './followers.js';
 import { storedLedger, TAKEN_OVER } from './ledger.js';
 import { submissionOf, type Offer } from './offer.js';
 import type { Position } from './position.js';
-import { workFolderOf } from './step.js';
 import { attemptRun, type Workshop } from './workshop.js';
 
 const RUNS_AT_ONCE = { rule: 256, all: 2048 };

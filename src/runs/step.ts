@@ -9,7 +9,7 @@ import type { Rule, Step } from '../rules/rule.js';
 import type { SiteBook } from '../rules/site-book.js';
 import type { Scope } from '../rules/template.js';
 import type { FlowFile } from '../rules/variables.js';
-import { makePrivateFolder } from '../store/folder.js';
+import { makePrivateFolder, workFolderOf } from '../store/folder.js';
 import type { RunEvent, StepRecord } from '../store/records.js';
 import type { TriggerState } from '../store/trigger-state.js';
 import { formatDuration } from '../text/format.js';
@@ -69,10 +69,6 @@ export const memoryKey = (step: string): string => `step ${step}`;
 async function recall({ state, rule, event }: RunContext, step: Step): Promise<string | undefined> {
   const stored = event.resend ? undefined : await state.get(rule.name, memoryKey(step.id));
   return stored?.startsWith(`${rule.version} `) ? stored.slice(rule.version.length + 1) : undefined;
-}
-
-export function workFolderOf(dataFolder: string, run: string): string {
-  return `${dataFolder}/work/${run}`;
 }
 
 export function isWorkFile(dataFolder: string, place: Place): boolean {

@@ -1,40 +1,20 @@
 import { createWriteStream } from 'node:fs';
 import { rm } from 'node:fs/promises';
-import { randomBytes } from 'node:crypto';
 import { pipeline } from 'node:stream/promises';
 import { Publishing } from '../actions/publish/publishing.js';
 import type { Job } from '../engine/engine.js';
 import { type Caller, type Entry, inside, localPlace, nameFault } from '../engine/place.js';
 import { TowlineError } from '../errors/error.js';
 import { fromSystem } from '../errors/system.js';
-import { findEpisode, newestFirst, statusOf, type Details, type Episode } from '../podcast/catalogue.js';
+import { findEpisode, type Details, type Episode } from '../podcast/catalogue.js';
 import { editEpisode, removeEpisode } from '../podcast/changes.js';
 import { MEDIA_ENDINGS, mediaTypeOf } from '../podcast/media-types.js';
 import type { Podcast } from '../podcast/podcast.js';
 import type { Publisher } from '../podcast/publisher.js';
-import { playable } from '../podcast/write-page.js';
 import { mistake } from '../rules/mistake.js';
 import type { RuleSet } from '../rules/rule.js';
-import { workFolderOf } from '../runs/step.js';
-import { makePrivateFolder } from '../store/folder.js';
-import { suggest } from '../text/suggest.js';
+import { makePrivateFolder, newScratchPath } from '../store/folder.js';
 import type { Home } from './home.js';
-
-export interface EpisodeView extends Details {
-  readonly guid: string;
-  readonly status: ReturnType<typeof statusOf>;
-  /** The name of the file that it was published from. Null for an adopted one. */
-  readonly file: string | null;
-  readonly url: string | null;
-  readonly size: number | null;
-}
-
-export function podcastNamed({ podcasts }: RuleSet, name: string): Podcast {
-  const podcast = podcasts.get(name);
-  if (!podcast)
-    throw mistake(`There is no podcast "${name}"`, suggest(name, [...podcasts.keys()], 'podcasts'));
-  return podcast;
-}
 
 /** What a person can do to the episodes of a podcast. */
 export class PodcastDesk {
@@ -50,7 +30,7 @@ export class PodcastDesk {
     private readonly caller: Caller,
   ) {
     const job = (this.job = engine.job({ owner: podcast.name, priority: 0 }, caller));
-    this.workFolder = workFolderOf(dataFolder, `scratch-${randomBytes(8).toString('hex')}`);
+    this.workFolder = newScratchPath(dataFolder);
     this.publishing = new Publishing(podcast, {
       job,
       dataFolder,
@@ -59,36 +39,6 @@ export class PodcastDesk {
       workFolder: localPlace(this.workFolder),
     });
     this.publisher = this.publishing.publisher;
-  }
-
-  /** Newest first. `base` is the address of the podcast's folder. */
-  episodes(base: string): EpisodeView[] {
-    return newestFirst(this.publisher.catalogue.read().episodes).map((episode) => {
-      const {
-        guid,
-        title,
-        description,
-        date,
-        duration,
-        season,
-        number,
-        type,
-        explicit,
-        author,
-        link,
-        media,
-      } = episode;
-      const url = media ? base + media.file : (playable(episode)?.url ?? null);
-      const details = { title, description, date, duration, season, number, type, explicit, author, link };
-      return {
-        guid,
-        status: statusOf(episode, Date.now()),
-        ...details,
-        file: episode.origin?.name ?? null,
-        url,
-        size: media?.length ?? null,
-      };
-    });
   }
 
   /** Publishes a file as it streams in. One of the same name is another version of that episode, so it takes `replace`. */

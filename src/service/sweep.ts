@@ -1,7 +1,7 @@
 import { readdir, rm, stat } from 'node:fs/promises';
 import type { Caller } from '../engine/place.js';
 import type { RuleSet } from '../rules/rule.js';
-import { workFolderOf } from '../runs/step.js';
+import { SCRATCH, workFolderOf } from '../store/folder.js';
 import type { Store } from '../store/store.js';
 import type { Home } from './home.js';
 
@@ -18,7 +18,7 @@ export async function sweep(
   for (const id of await readdir(workFolderOf(dataFolder, '')).catch(() => [])) {
     const path = workFolderOf(dataFolder, id);
     // Scratch files belong to no run, and may be in use by a command.
-    const isLeft = id.startsWith('scratch-')
+    const isLeft = id.startsWith(SCRATCH)
       ? now - ((await stat(path).catch(() => undefined))?.ctimeMs ?? 0) > SCRATCH_MS
       : !(await store.queue.needsWorkFolder(id));
     if (isLeft) await rm(path, { recursive: true, force: true });

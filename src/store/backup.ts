@@ -4,7 +4,6 @@ import {
   copyFile,
   link,
   mkdir,
-  mkdtemp,
   readdir,
   readFile,
   realpath,
@@ -19,7 +18,7 @@ import { create, extract } from 'tar';
 import { messageOf, TowlineError } from '../errors/error.js';
 import { fromSystem, systemCode } from '../errors/system.js';
 import { tryLock } from './file-lock.js';
-import { databaseMark, databasePath, hasHadDatabase, makePrivateFolder } from './folder.js';
+import { databaseMark, databasePath, hasHadDatabase, makePrivateFolder, newScratchPath } from './folder.js';
 import { FolderOwners } from './owners.js';
 import { SqliteDatabase } from './sqlite-database.js';
 import { openSqlite, storeError } from './sqlite.js';
@@ -32,8 +31,8 @@ const isData = (name: string): boolean => isDatabase(name) || isDocument(name) |
 
 /** It lies in the data folder, which is private, and from where a rename reaches. */
 async function withScratch<T>(dataFolder: string, work: (scratch: string) => Promise<T>): Promise<T> {
-  makePrivateFolder(join(dataFolder, 'work'));
-  const scratch = await mkdtemp(join(dataFolder, 'work', 'scratch-'));
+  const scratch = newScratchPath(dataFolder);
+  makePrivateFolder(scratch);
   return work(scratch).finally(() => rm(scratch, { recursive: true, force: true }));
 }
 

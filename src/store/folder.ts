@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { existsSync, mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { fromSystem } from '../errors/system.js';
@@ -23,4 +24,15 @@ export function makePrivateFolder(path: string): void {
   } catch (error) {
     throw new TowlineError('data-folder', fromSystem(error, `make the folder ${path}`).message);
   }
+}
+
+export function workFolderOf(dataFolder: string, run: string): string {
+  return `${dataFolder}/work/${run}`;
+}
+
+/** How the names of work files begin that belong to no run. What a crash leaves of them is swept by age. */
+export const SCRATCH = 'scratch-';
+
+export function newScratchPath(dataFolder: string): string {
+  return workFolderOf(dataFolder, SCRATCH + randomBytes(8).toString('hex'));
 }

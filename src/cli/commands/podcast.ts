@@ -1,44 +1,39 @@
+import { episodeViews } from '../../podcast/episode-view.js';
+import { podcastNamed } from '../../rules/podcast-named.js';
 import { ServerAddress } from '../../store/server-address.js';
 import type { Details } from '../../podcast/catalogue.js';
-import { baseUrl, type Podcast } from '../../podcast/podcast.js';
+import { baseUrl } from '../../podcast/podcast.js';
 import { formatClock } from '../../podcast/times.js';
 import { parseEdits } from '../../rules/episode-fields.js';
 import { mistake } from '../../rules/mistake.js';
-import { PodcastDesk, podcastNamed } from '../../service/podcast-desk.js';
+import type { PodcastDesk } from '../../service/podcast-desk.js';
 import { VOCABULARY } from '../../service/vocabulary.js';
 import { count, formatTime } from '../../text/format.js';
 import { EXIT, type CommandContext } from '../command.js';
 import { demandRules } from '../rule-file.js';
 import { table } from '../terminal.js';
 
-/** The desk of one podcast, or those of all. */
-async function desks(
-  context: CommandContext,
-  name: string | undefined,
-): Promise<{ podcast: Podcast; desk: PodcastDesk }[]> {
+async function deskOf(context: CommandContext, name: string): Promise<PodcastDesk> {
   const { home, terminal, stop } = context;
   const ruleSet = await demandRules(context, VOCABULARY);
-  const podcasts = name === undefined ? [...ruleSet.podcasts.values()] : [podcastNamed(ruleSet, name)];
-  return podcasts.map((podcast) => ({
-    podcast,
-    desk: new PodcastDesk(home, ruleSet, podcast, terminal.caller(stop)),
-  }));
+  // Listing needs none of its libraries.
+  const { PodcastDesk } = await import('../../service/podcast-desk.js');
+  return new PodcastDesk(home, ruleSet, podcastNamed(ruleSet, name), terminal.caller(stop));
 }
-
-const deskOf = async (context: CommandContext, name: string): Promise<PodcastDesk> =>
-  (await desks(context, name))[0]?.desk as PodcastDesk;
 
 export async function list(context: CommandContext, name: string | undefined): Promise<number> {
   const { home, terminal, flags } = context;
   const listening = new ServerAddress(home.dataFolder).read();
   const server = listening?.publicUrl ?? listening?.url ?? '';
-  const podcasts = (await desks(context, name)).map(({ podcast, desk }) => {
+  const ruleSet = await demandRules(context, VOCABULARY);
+  const wanted = name === undefined ? [...ruleSet.podcasts.values()] : [podcastNamed(ruleSet, name)];
+  const podcasts = wanted.map((podcast) => {
     const base = baseUrl(podcast, server);
     return {
       name: podcast.name,
       title: podcast.title,
       feed: base + podcast.feedName,
-      episodes: desk.episodes(base),
+      episodes: episodeViews(home.dataFolder, podcast, base),
     };
   });
   for (const { name: own, title, feed, episodes } of flags.json ? [] : podcasts) {

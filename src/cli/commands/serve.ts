@@ -2,24 +2,18 @@ import { once } from 'node:events';
 import { relative } from 'node:path';
 import { baseUrl } from '../../podcast/podcast.js';
 import type { RuleSet } from '../../rules/rule.js';
-import { parseDuration, parseInteger } from '../../rules/units.js';
+import { parseInteger } from '../../rules/units.js';
 import { buildApp, listen } from '../../server/app.js';
 import { Credentials } from '../../server/credentials.js';
-import { fileStamp } from '../../service/file-changes.js';
-import { Service } from '../../service/service.js';
-import { VOCABULARY } from '../../service/vocabulary.js';
 import { ServerAddress } from '../../store/server-address.js';
 import { count, shellWord } from '../../text/format.js';
-import { LONGEST_TIMER } from '../../time/abort.js';
 import type { WatchOptions } from '../../triggers/watch/local-folder.js';
 import { EXIT, type CommandContext } from '../command.js';
-import { demandRules } from '../rule-file.js';
-import { serverLogger, type LogFlags } from '../server-logger.js';
+import { openService, type ServiceFlags } from '../open-service.js';
 import { serverSettings, type ServerFlags } from '../server-settings.js';
 
-interface ServeFlags extends ServerFlags, LogFlags {
+interface ServeFlags extends ServerFlags, ServiceFlags {
   readonly port: string;
-  readonly drain: string;
 }
 
 /** For someone whose server has never run anything. */
@@ -44,20 +38,13 @@ function thingsToTry({ home }: CommandContext, { rules }: RuleSet): string[] {
 }
 
 export async function serve(context: CommandContext<ServeFlags>): Promise<number> {
-  const { home, terminal, flags, stop, hurry } = context;
-  const [port, drain] = [
-    parseInteger(flags.port, 0, 65_535),
-    Math.min(parseDuration(flags.drain), LONGEST_TIMER),
-  ];
-  const stamp = await fileStamp(home.file);
-  const ruleSet = await demandRules(context, VOCABULARY);
-  // Nobody is there to answer when the rules are read again.
-  home.vault.ask = undefined;
-  const settings = await serverSettings(context);
-  const log = serverLogger(flags);
-  const service = await Service.open(home, ruleSet, log);
-  const app = await buildApp(service, settings);
+  const { home, terminal, flags, stop } = context;
+  const port = parseInteger(flags.port, 0, 65_535);
+  const { service, ruleSet, log, ...life } = await openService(context);
+  let app;
   try {
+    const settings = await serverSettings(context);
+    app = await buildApp(service, settings);
     const url = await listen(app, flags.host, port);
     const isNew = (await service.store.search.page({ limit: 1 })).runs.length === 0;
     await new ServerAddress(home.dataFolder).write({
@@ -67,7 +54,7 @@ export async function serve(context: CommandContext<ServeFlags>): Promise<number
     });
     const address = settings.publicUrl ?? url;
     const signIn = new Credentials(settings.tokens).link(address, 'full');
-    await service.start(stamp);
+    await life.start();
     terminal.say(
       `Towline is serving ${count(ruleSet.rules.size, 'rule')} from ${home.file}. Health: ${url}/healthz`,
     );
@@ -79,8 +66,8 @@ export async function serve(context: CommandContext<ServeFlags>): Promise<number
     terminal.result({ url, sign_in: signIn, rules: [...ruleSet.rules.keys()] });
     if (!stop.aborted) await once(stop, 'abort');
   } finally {
-    await service.stop(drain, hurry);
-    await app.close();
+    await life.stop();
+    await app?.close();
   }
   log.info('Stopped.');
   return EXIT.ok;

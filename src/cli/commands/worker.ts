@@ -3,19 +3,14 @@ import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { TowlineError } from '../../errors/error.js';
 import { mistake } from '../../rules/mistake.js';
-import { parseDuration, parseInteger } from '../../rules/units.js';
+import { parseInteger } from '../../rules/units.js';
 import type { Cluster } from '../../service/cluster/cluster.js';
-import { fileStamp } from '../../service/file-changes.js';
 import type { Home } from '../../service/home.js';
-import { Service } from '../../service/service.js';
-import { VOCABULARY } from '../../service/vocabulary.js';
 import { tryLock } from '../../store/file-lock.js';
 import { decodeText } from '../../text/decode.js';
 import { count } from '../../text/format.js';
-import { LONGEST_TIMER } from '../../time/abort.js';
 import { EXIT, type CommandContext } from '../command.js';
-import { demandRules } from '../rule-file.js';
-import { serverLogger, type LogFlags } from '../server-logger.js';
+import { openService, type ServiceFlags } from '../open-service.js';
 
 function demandCluster({ cluster }: Home): Cluster {
   if (cluster) return cluster;
@@ -26,27 +21,21 @@ function demandCluster({ cluster }: Home): Cluster {
 }
 
 export async function worker(
-  context: CommandContext<LogFlags & { readonly concurrency: string; readonly drain: string }>,
+  context: CommandContext<ServiceFlags & { readonly concurrency: string }>,
 ): Promise<number> {
-  const { home, terminal, flags, stop, hurry } = context;
+  const { home, terminal, flags, stop } = context;
   const { self, labels } = demandCluster(home).owners;
-  const [concurrency, drain] = [
-    parseInteger(flags.concurrency, 1, 2048),
-    Math.min(parseDuration(flags.drain), LONGEST_TIMER),
-  ];
-  const stamp = await fileStamp(home.file);
-  const ruleSet = await demandRules(context, VOCABULARY);
-  home.vault.ask = undefined;
-  const service = await Service.open(home, ruleSet, serverLogger(flags));
+  const concurrency = parseInteger(flags.concurrency, 1, 2048);
+  const { ruleSet, ...life } = await openService(context);
   try {
-    await service.start(stamp, concurrency);
+    await life.start(concurrency);
     terminal.say(
       `Towline is working on ${count(ruleSet.rules.size, 'rule')} from ${home.file}, as ${self}${labels.length > 0 ? ` with the labels ${labels.join(', ')}` : ''}.`,
     );
     terminal.result({ id: self, labels });
     if (!stop.aborted) await once(stop, 'abort');
   } finally {
-    await service.stop(drain, hurry);
+    await life.stop();
   }
   return EXIT.ok;
 }

@@ -2,6 +2,7 @@ import * as z from 'zod';
 import { TowlineError } from '../../errors/error.js';
 import { catalogueOf, EPISODE_TYPES, liveEpisodes } from '../../podcast/catalogue.js';
 import { objectionsTo } from '../../podcast/directory.js';
+import { episodeViews } from '../../podcast/episode-view.js';
 import { baseUrl, pageName, type Podcast } from '../../podcast/podcast.js';
 import { parseEdits, parseEpisodeFields } from '../../rules/episode-fields.js';
 import type { PodcastDesk } from '../../service/podcast-desk.js';
@@ -133,8 +134,8 @@ export function addPodcasts(api: Api, service: Service, door: FrontDoor): void {
       },
     },
     async (request) => {
-      const { podcast, desk } = await open(request.params.name);
-      const all = desk.episodes(baseUrl(podcast, door.addressOf(request)));
+      const { podcast } = await open(request.params.name);
+      const all = episodeViews(home.dataFolder, podcast, baseUrl(podcast, door.addressOf(request)));
       const { items, ...page } = pageOf(
         all.filter(({ title = '', file }) => fits(`${title} ${file ?? ''}`, request.query.q)),
         request.query,

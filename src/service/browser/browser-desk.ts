@@ -1,4 +1,4 @@
-import { createHash, randomBytes } from 'node:crypto';
+import { createHash } from 'node:crypto';
 import { rm, utimes } from 'node:fs/promises';
 import { setTimeout as pause } from 'node:timers/promises';
 import { writeChunks, type Bytes } from '../../archive/streams.js';
@@ -17,9 +17,8 @@ import {
 import { compare as compareFolders } from '../../engine/sync/sync.js';
 import { TowlineError } from '../../errors/error.js';
 import { mistake } from '../../rules/mistake.js';
-import { workFolderOf } from '../../runs/step.js';
 import { dryRun } from '../../runs/workshop.js';
-import { makePrivateFolder } from '../../store/folder.js';
+import { makePrivateFolder, newScratchPath } from '../../store/folder.js';
 import type { RunDetail, RunSummary } from '../../store/records.js';
 import type { Submitted } from '../../store/run-intake.js';
 import { openText, type Editable } from '../../text/editable.js';
@@ -204,8 +203,7 @@ export class BrowserDesk {
       modified,
     }: { overwrite: string; verb?: string; patience?: number; modified?: number },
   ): Promise<Started> {
-    const scratch = `scratch-${randomBytes(8).toString('hex')}`;
-    const staging = workFolderOf(this.service.home.dataFolder, scratch);
+    const staging = newScratchPath(this.service.home.dataFolder);
     await this.spots.fence.check(this.spots.place(below(folder, name)));
     try {
       makePrivateFolder(staging);
@@ -215,7 +213,10 @@ export class BrowserDesk {
         { upload: { from: spelt(joinPath(staging, name)), to: this.spots.text(folder, false), overwrite } },
       ];
       return {
-        run: await this.start({ cause: `${verb} ${name}`, steps }, { borrows: [scratch], patience }),
+        run: await this.start(
+          { cause: `${verb} ${name}`, steps },
+          { borrows: [baseName(staging)], patience },
+        ),
         steps: [],
         clashes: [],
       };

@@ -4,7 +4,7 @@ import type { Job } from '../../engine/engine.js';
 import { foldCase, isLocal, joinPath, localPath, pathWithin, type Place } from '../../engine/place.js';
 import { TowlineError } from '../../errors/error.js';
 import type { RuleSet } from '../../rules/rule.js';
-import { workFolderOf } from '../../runs/step.js';
+import { SCRATCH, workFolderOf } from '../../store/folder.js';
 import { defaultKeyFile } from '../../store/vault.js';
 import type { Home } from '../home.js';
 
@@ -68,7 +68,7 @@ export class Fence {
         work(place, ...rest)
       );
     const isStaged = ({ path }: Place): boolean =>
-      path.startsWith(workFolderOf(this.home.dataFolder, 'scratch-'));
+      path.startsWith(workFolderOf(this.home.dataFolder, SCRATCH));
     return {
       ...job,
       list: guarded((folder) => job.list(folder)),

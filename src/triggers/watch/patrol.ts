@@ -29,8 +29,12 @@ export class Patrol {
     return 1 - (((this.sizes.size - 1) * GOLDEN) % 1);
   }
 
+  sizeOf(watcher: object): number {
+    return this.sizes.get(watcher) ?? 0;
+  }
+
   note(watcher: object, files: number): void {
-    this.files += files - (this.sizes.get(watcher) ?? 0);
+    this.files += files - this.sizeOf(watcher);
     this.sizes.set(watcher, files);
   }
 

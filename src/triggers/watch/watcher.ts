@@ -1,14 +1,10 @@
-import { realpath } from 'node:fs/promises';
-import { resolve } from 'node:path';
-import type { FSWatcher } from 'chokidar';
-import { localPath, pathWithin } from '../../engine/place.js';
-import { classified, messageOf, TowlineError } from '../../errors/error.js';
-import { systemCode } from '../../errors/system.js';
+import { classified, TowlineError } from '../../errors/error.js';
 import { formatDuration } from '../../text/format.js';
 import { onAbort, unlessAborted } from '../../time/abort.js';
 import { Inbox } from '../inbox/inbox.js';
 import { folderKey } from '../inbox/options.js';
 import type { RunningTrigger, TriggerContext } from '../trigger.js';
+import { listenTo, type FolderEvents } from './folder-events.js';
 import { folderIdentity, localEyes, shareType, type WatchOptions } from './local-folder.js';
 import { Patrol } from './patrol.js';
 
@@ -60,14 +56,13 @@ export class Watcher implements RunningTrigger {
   readonly stopped: Promise<void>;
   private readonly inbox: Inbox;
   private readonly signal: AbortSignal;
-  private events: FSWatcher | undefined;
+  private events: FolderEvents | undefined;
   private identity: string | undefined;
   private hinted = new Set<string>();
   private unheralded = new Map<string, number>();
   /** Why events cannot be relied on. */
   private fallback: string | undefined;
   private gaps: string[] = [];
-  private size = 0;
   private due = { scan: 0, check: 0 };
   /** Events are only hints, so the folder is read again after a rest, of which this share applies. */
   private rest: { since: number; share: number };
@@ -173,7 +168,7 @@ export class Watcher implements RunningTrigger {
         throw error;
       },
     );
-    [this.gaps, this.size] = [gaps, size];
+    this.gaps = gaps;
     const now = performance.now();
     if (!isFirst && this.events && this.fallback === undefined) {
       for (const relative of news) if (!this.hinted.has(relative)) this.unheralded.set(relative, now);
@@ -191,52 +186,30 @@ export class Watcher implements RunningTrigger {
     if (poll !== undefined) return;
     const share = await shareType(folder.path);
     if (share) this.fallBack(`it is on a network share (${share})`);
-    const root = localPath(await realpath(folder.path));
-    const relativeOf = (path: string): string => pathWithin(root, localPath(path)) ?? '';
-    const { watch } = await import('chokidar');
-    let [isReady, heard] = [false, 0];
-    const hint = (path: string): void => {
-      this.hinted.add(relativeOf(path));
-      this.unheralded.delete(relativeOf(path));
+    let heard = 0;
+    const hint = (relative: string): void => {
+      this.hinted.add(relative);
+      this.unheralded.delete(relative);
       this.wake?.();
     };
-    // chokidar follows the folders. It is kept from remembering each file, which the store does already.
-    const events = watch(root, {
-      ignoreInitial: true,
-      followSymlinks: false,
-      ignorePermissionErrors: true,
-      // It would drop the events of names that look like an editor's backup.
-      atomic: false,
-      ignored: (path, stats) => {
-        if (!stats) return false;
-        if (stats.isDirectory()) return relativeOf(path) !== '' && this.inbox.passesOver(relativeOf(path));
-        // The files of a new folder may have come before it was listened to.
-        if (isReady) hint(path);
-        return true;
+    this.events = await listenTo(folder.path, {
+      passesOver: (relative) => this.inbox.passesOver(relative),
+      found: hint,
+      heard: (relative) => {
+        if (++heard >= Math.max(EVENTS_IN_A_LIFE, this.patrol.sizeOf(this))) this.identity = undefined;
+        if (relative === undefined) this.rescan();
+        else hint(relative);
       },
+      folderLeft: (relative) => {
+        // The new folder may have the old one's inode number.
+        if (relative === '') this.identity = undefined;
+        // A folder that is moved away raises no events for its files.
+        this.due.scan = Math.min(this.due.scan, performance.now() + AFTER_FOLDER_LEFT_MS);
+        this.wake?.();
+      },
+      failed: (why) => this.fallBack(why),
     });
-    this.events = events;
-    events.once('ready', () => (isReady = true));
-    events.on('unlinkDir', (path) => {
-      // The new folder may have the old one's inode number.
-      if (relativeOf(path) === '') this.identity = undefined;
-      // A folder that is moved away raises no events for its files.
-      this.due.scan = Math.min(this.due.scan, performance.now() + AFTER_FOLDER_LEFT_MS);
-      this.wake?.();
-    });
-    events.on('raw', (_event, name, details) => {
-      const { watchedPath = root } = details as { watchedPath?: string };
-      if (++heard >= Math.max(EVENTS_IN_A_LIFE, this.size)) this.identity = undefined;
-      if (name) hint(resolve(watchedPath, name));
-      else this.rescan();
-    });
-    events.on('error', (error) => {
-      const limited = ['ENOSPC', 'EMFILE'].includes(systemCode(error) ?? '');
-      this.fallBack(
-        limited ? "the system's limit on watches is reached (see fs.inotify in sysctl)" : messageOf(error),
-      );
-    });
-    await unlessAborted(new Promise<void>((ready) => events.once('ready', ready)), this.signal);
+    await unlessAborted(this.events.ready, this.signal);
   }
 
   private async stopListening(): Promise<void> {
