@@ -114,7 +114,10 @@ function commands() {
     'Commands',
     'The exit status is 0 for success, 1 for work that failed, and 2 for a wrong call or rule file. Commands work with or without a running server. One-off commands read the rule file only if a location names a site. For a location that is a URL, the password may be in `TOWLINE_PASSWORD`, and the passphrase of `--key` in `TOWLINE_PASSPHRASE`.',
     table(['Flag of every command', 'Meaning'], flagRows(program)),
-    ...program.commands
+    ...program
+      .createHelp()
+      .visibleCommands(program)
+      .filter((command) => command.name() !== 'help')
       .flatMap((command) => (command.commands.length > 0 ? command.commands : command))
       .flatMap(section),
   );

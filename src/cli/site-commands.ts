@@ -26,16 +26,16 @@ export function declareSiteCommands(program: Command, declare: Declare): void {
   site('list [words]', 'List the sites, or find those with these words', 'list')
     .alias('find')
     .option('--group <name>', 'only those of this group');
-  site('show <name>', 'Show a managed site', 'show');
+  site('show <site>', 'Show a managed site', 'show');
   withDetails(site('add <name> <url>', "Add a site. The URL's path is its remote folder", 'add'));
-  withDetails(site('edit <name>', 'Change a site', 'edit'))
+  withDetails(site('edit <site>', 'Change a site', 'edit'))
     .option('--url <url>', 'its new URL')
     .option('--name <name>', 'its new name')
     .option('--unset <key>', 'take a key away; may be repeated', collect);
-  site('copy <name> <new-name>', 'Copy a site, with its password', 'copy');
-  site('remove <name>', 'Remove a site', 'remove').option('--force', 'even if rules use it');
+  site('copy <site> <new-name>', 'Copy a site, with its password', 'copy');
+  site('remove <site>', 'Remove a site', 'remove').option('--force', 'even if rules use it');
   site(
-    'test <name>',
+    'test <site>',
     'Try a site stage by stage. To read its clock, an empty hidden file is written and deleted',
     'test',
   );
@@ -55,7 +55,7 @@ export function declareSiteCommands(program: Command, declare: Declare): void {
     'backup <file>',
     'Write all managed sites to a file, with their passwords encrypted as in the vault',
     'backup',
-  );
+  ).option('--force', 'even if the file exists');
   site(
     'restore <file>',
     'Bring back the sites of a backup. It needs the master password or key file of that time',

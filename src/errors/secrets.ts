@@ -12,6 +12,15 @@ export function maskUrls(text: string): string {
     .replace(/(\bhttps?:\/\/[^\s?"']*\?)[^\s"']+/gi, `$1${MASK}`);
 }
 
+/** An FTP command whose argument, the second group, is a secret. */
+export const SECRET_COMMAND = /^((?:PASS|ACCT|SITE \S*(?:PSWD|PWD|PASS|LOG[IO]N|AUTH|TOKEN)\S*) )(.+)$/is;
+
+/** Unless that only says where the secret comes from, as %p and a variable do. */
+export function secretIn(command: string): string | undefined {
+  const argument = SECRET_COMMAND.exec(command)?.[2];
+  return argument === undefined || /(^| )%[pwa]$|\$\{/.test(argument) ? undefined : argument;
+}
+
 /** Towline writes no secret on purpose. This catches those that a server or a library echoes. */
 export class Secrets {
   private values: string[] = [];

@@ -1,4 +1,5 @@
 import { isAlias, isScalar, parseDocument, visit } from 'yaml';
+import { secretIn } from '../errors/secrets.js';
 import { mistake } from './mistake.js';
 import { isSecretKey } from './source.js';
 
@@ -17,6 +18,10 @@ function secretValues(text: string): Span[] {
   const spans: Span[] = [];
   const understood = new Set<number>();
   visit(document, {
+    Scalar(_, { value, range }) {
+      if (range && /^[A-Z]{4} /.test(String(value)) && secretIn(String(value)))
+        spans.push([range[0], range[1]]);
+    },
     Pair(_, { key, value }) {
       if (!isScalar(key) || !key.range || !isSecretKey(String(key.value))) return;
       const node = isAlias(value) ? value.resolve(document) : value;

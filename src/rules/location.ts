@@ -190,6 +190,11 @@ export function parseLocation(written: string, { sites, folder, literal }: Locat
     throw mistake(`Unknown site "${name}"`, `${hint} A local name with a colon starts with "./".`);
   }
   refuseForeignPath(text);
+  if (!literal && process.platform !== 'win32' && /^(?!\.\.?\\|~\\)[^/{]+\\[\p{L}\p{N}][^/]*$/u.test(text))
+    throw mistake(
+      'Folders are parted by "/" on this machine',
+      'Write / for each backslash. If it is part of a name, start with "./".',
+    );
   const { base, path } = splitLocal(text, folder);
   return new Location(LOCAL_SITE, base, new Template(path, literal));
 }

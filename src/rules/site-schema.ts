@@ -34,6 +34,8 @@ function parseAddress(written: string, folder: string): Address {
   const address = written.trim();
   if (isUrl(address) && !/^file:/i.test(address)) {
     const { rest, ...server } = parseServerUrl(address);
+    if (server.scheme.startsWith('http') && rest.includes('?'))
+      throw mistake("A site's url cannot have a query", 'Leave it out, or write the whole URL in the step.');
     const { base, path } = splitUrlPath({ ...server, rest });
     return { ...server, root: joinBelow(base, percentDecode(path)) };
   }

@@ -10,7 +10,7 @@ import {
   type YAMLError,
 } from 'yaml';
 import { classified } from '../errors/error.js';
-import { MASK, maskUrls, type Secrets } from '../errors/secrets.js';
+import { MASK, maskUrls, SECRET_COMMAND, secretIn, type Secrets } from '../errors/secrets.js';
 import { decodeText } from '../text/decode.js';
 import { closest } from '../text/suggest.js';
 import type { Problem } from './mistake.js';
@@ -30,8 +30,11 @@ const SECRET_KEYS = ['password', 'passphrase', 'secret', 'token', 'pass', 'passw
 
 /** Also a misspelt one: the line of that very mistake is shown. */
 export const isSecretKey = (key: string): boolean =>
-  /pass|secret|token|authorization|api[-_]?key/i.test(key) ||
-  (key !== 'path' && closest(key, SECRET_KEYS) !== undefined);
+  /pass|secret|token|authorization|api[-_]?key|cookie|credential|(^|-)auth(-|$)/i.test(key) ||
+  (key !== 'path' && key !== 'cwd' && closest(key, SECRET_KEYS) !== undefined);
+
+/** Its values are FTP commands. */
+export const isCommandKey = (key: unknown): boolean => /^(login|after_login|commands)$/.test(String(key));
 
 const SYNTAX: Partial<Record<YAMLError['code'], readonly [message: string, suggestion: string]>> = {
   BAD_DQ_ESCAPE: [
@@ -144,6 +147,7 @@ export class Source {
     // Whoever knows the address of a Slack hook or an ntfy topic can post to it.
     if (path.at(-1) === 'url' && path.at(-2) === 'notify')
       return maskUrls(text).replace(/(:\/\/[^/]*\/).+/s, `$1${MASK}`);
+    if (path.some(isCommandKey) && secretIn(text)) return text.replace(SECRET_COMMAND, `$1${MASK}`);
     return isSecretKey(String(path.at(-1))) ? MASK : maskUrls(text);
   }
 
@@ -264,6 +268,7 @@ export class Source {
       const expanded = this.expand(text);
       if (expanded !== text) this.unexpanded.set(idOf(path), text);
       if (isSecretKey(String(path.at(-1)))) this.secrets.add(expanded);
+      if (path.some(isCommandKey)) this.secrets.add(secretIn(expanded));
       return expanded;
     } catch (error) {
       return this.refuse(path, offset, classified(error).message, classified(error).cure);

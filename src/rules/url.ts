@@ -27,7 +27,10 @@ export function parseServerUrl(text: string): ServerUrl {
   const [, ipv6, name, port] =
     /^(?:\[([\da-f:.]+)\]|([\p{L}\d._-]+))(?::(\d{1,5})?)?$/iu.exec(authority.slice(at + 1)) ?? [];
   const host = ipv6 ?? name;
-  if (host === undefined || Number(port) === 0 || Number(port) > 65_535) {
+  // ftp://me:12/34@example.com
+  const isCutPassword =
+    at < 0 && port !== undefined && /^(?!localhost$)[^.:]+$/i.test(host ?? '') && /^\/[^/]*@/.test(rest);
+  if (host === undefined || isCutPassword || Number(port) === 0 || Number(port) > 65_535) {
     throw mistake(
       'The URL has no valid host and port',
       `Write it like ${scheme}://user@example.com:2222/folder. In a password, write / as %2F.`,

@@ -3,7 +3,8 @@ import { dirname, resolve } from 'node:path';
 import { UntrustedError, type Identity } from '../engine/engine.js';
 import type { Finding } from '../engine/examine.js';
 import { describePlace, foldCase, type Caller, type Site } from '../engine/place.js';
-import { messageOf, TowlineError, type Failure } from '../errors/error.js';
+import { classified, messageOf, TowlineError, type Failure } from '../errors/error.js';
+import { secretIn } from '../errors/secrets.js';
 import { expandEnvironment } from '../rules/environment.js';
 import { mistake, NAME, NAME_HINT } from '../rules/mistake.js';
 import { readSettings } from '../rules/read-sites.js';
@@ -70,11 +71,11 @@ function withoutPasswords(site: ManagedSite, taken: Record<string, string>): Man
   const isReference = (text: string): boolean => /^\$\{[^}]+\}$/.test(text);
   const settings = mapTexts(site.settings, (text, key) => {
     if (isSecretKey(key)) return isReference(text) ? text : stow(text.replaceAll('$${', '${'));
-    return text
-      .replace(/^(PASS )(?!%[pw]$|\$\{)(.+)$/i, (_, verb: string, password: string) => verb + stow(password))
-      .replace(/^(\s*\w+:\/\/[^:/]*:)([^/]+)(?=@)/, (whole, start: string, password: string) =>
-        isReference(password) ? whole : start + stow(percentDecode(password)),
-      );
+    const argument = secretIn(text);
+    if (argument) return text.slice(0, -argument.length) + stow(argument);
+    return text.replace(/^(\s*\w+:\/\/[^:/]*:)([^/]+)(?=@)/, (whole, start: string, password: string) =>
+      isReference(password) ? whole : start + stow(percentDecode(password)),
+    );
   });
   const { name, group, notes, local, bookmarks } = site;
   return {
@@ -239,8 +240,8 @@ export class SiteDesk {
     return { towline_sites: 1, sites, vault: this.home.vault.sealedCopy(secretsIn(sites)) };
   }
 
-  /** Sites that the backup lacks stay. Resolves with how many it had. */
-  async restore(bytes: Buffer): Promise<number> {
+  /** Sites that the backup lacks stay, and so does a named secret, which rules may use too. */
+  async restore(bytes: Buffer): Promise<{ added: string[]; remarks: string[] }> {
     let backup: Partial<SiteBackup> | null | undefined;
     try {
       backup = JSON.parse(decodeText(bytes).text) as typeof backup;
@@ -252,9 +253,25 @@ export class SiteDesk {
         'This is not a whole backup of sites',
         "Use a file of `towline site backup`. Other programs' files go to `towline site import`.",
       );
-    if (backup.vault) await this.home.vault.set(this.home.vault.open(backup.vault));
+    const { vault } = this.home;
+    const saved = Object.entries(backup.vault ? this.openBackup(backup.vault) : {});
+    const own = new Set(vault.names().filter((name) => !SITE_SECRET.test(name)));
+    const remarks = saved
+      .filter(([name, value]) => own.has(name) && vault.reveal(name) !== value)
+      .map(([name]) => `The secret ${name} has changed since the backup, and keeps its present value.`);
+    await vault.set(Object.fromEntries(saved.filter(([name]) => !own.has(name))));
     await this.store(backup.sites);
-    return backup.sites.length;
+    return { added: backup.sites.map(({ name }) => name), remarks };
+  }
+
+  private openBackup(box: SealedBox): Record<string, string> {
+    try {
+      return this.home.vault.open(box);
+    } catch (error) {
+      throw new TowlineError(classified(error).code, 'The passwords in the backup cannot be opened', {
+        cure: 'Give the master password or key file of that time, in TOWLINE_VAULT_PASSWORD or TOWLINE_VAULT_KEY_FILE. If the vault has another now, restore into an empty --data folder and export from there.',
+      });
+    }
   }
 
   private isTaken(name: string): boolean {
@@ -273,11 +290,12 @@ export class SiteDesk {
   }
 
   private refuseIfUsed(name: string): void {
-    const { rules, sites } = this.ruleSet();
+    const { rules, sites, podcasts } = this.ruleSet();
     const escaped = name.replaceAll('.', '\\.');
     const mention = new RegExp(`(: |- )["']?${escaped}:[^ ]|site: ["']?${escaped}["']?\n`);
     const users = [
       ...[...rules.values()].filter((rule) => mention.test(rule.definition())),
+      ...[...podcasts.values()].filter(({ to }) => to?.site.name === name),
       ...sites.all.filter(({ jump }) => jump?.name === name),
     ];
     if (users.length > 0)

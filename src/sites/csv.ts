@@ -22,18 +22,27 @@ const COLUMNS = {
 
 const SCHEME_OF_PORT: Partial<Record<string, string>> = { 22: 'sftp', 990: 'ftps', 80: 'http', 443: 'https' };
 
-function schemeOf(protocol: string, port: string): string {
-  const words = protocol.toLowerCase();
-  if (words === '') return SCHEME_OF_PORT[port] ?? 'ftp';
-  if (/^(sftp|ssh|scp)/.test(words)) return 'sftp';
-  if (/^ftp\b/.test(words) && !/tls|ssl|plicit|secure/.test(words)) return 'ftp';
-  if (/implicit/.test(words)) return 'ftps';
+/** Undefined if the words leave a doubt, which must not end in plain FTP. */
+function schemeOf(protocol: string, port: string): string | undefined {
+  const words = protocol.toLowerCase().replace(/file transfer protocol|\b(passive|active|pasv)\b/g, '');
+  const letters = words.replace(/[^a-z]/g, '');
+  const byPort = SCHEME_OF_PORT[port];
+  const withTls = port === '990' ? 'ftps' : 'ftpes';
+  if (letters === '') return byPort ?? 'ftp';
+  if (/sftp|ssh|scp/.test(letters)) return 'sftp';
+  if (/^(https?|ftpes)$/.test(letters)) return letters;
+  if (/^(web)?davs?$/.test(letters)) return port === '80' ? 'http' : 'https';
+  if (/\b(no|without) (tls|ssl|encryption)|plain|unencrypted|insecure/.test(words)) return 'ftp';
+  if (letters === 'ftp') return byPort?.includes('ftp') ? byPort : 'ftp';
+  if (letters.includes('implicit')) return 'ftps';
   // People call both kinds FTPS, and the port tells which.
-  return /explicit|ftp.*(tls|ssl)/.test(words) || (words === 'ftps' && port !== '990')
-    ? port === '990'
-      ? 'ftps'
-      : 'ftpes'
-    : words;
+  if (/^ftps|explicit|ftp.*(tls|ssl)/.test(letters) && !letters.includes('secure')) return withTls;
+  if (!/ftp/.test(letters) || !/secure|encrypted/.test(letters)) return undefined;
+  return port === '22'
+    ? 'sftp'
+    : port === '21' || port === '990' || /tls|ssl/.test(letters)
+      ? withTls
+      : undefined;
 }
 
 type Column = keyof typeof COLUMNS;
@@ -60,7 +69,7 @@ function findHeading(
 export const hasHeading = (text: string): boolean => findHeading(text.split('\n', 10), 2) !== undefined;
 
 /** The address may be a URL, or a host with or without a port and a folder. Other columns fill in what it lacks. */
-function urlFrom(get: (column: Column) => string): string {
+function urlFrom(get: (column: Column) => string): string | undefined {
   const address = get('url') || get('host');
   if (/^([./~]|file:)/i.test(address)) return address;
   const [, scheme, login = '', host = '', ownPort, path] =
@@ -70,6 +79,7 @@ function urlFrom(get: (column: Column) => string): string {
   const port = ownPort ?? get('port').replace(/[.,]0+$/, '');
   if (!/^\d*$/.test(port)) return address;
   const chosen = scheme?.toLowerCase() ?? schemeOf(get('protocol'), port);
+  if (chosen === undefined) return undefined;
   const hasPath = path !== undefined && (path !== '/' || get('remote') === '');
   const user = login === '' && !isUrl(address) ? get('user') : '';
   const url = urlOf({ scheme: chosen, host, port, user, path: hasPath ? '' : get('remote') });
@@ -124,6 +134,12 @@ export function readCsv(text: string): Found {
       return [];
     }
     const url = urlFrom(get);
+    if (url === undefined) {
+      remarks.push(
+        `Row ${index + 1} is left out: for "${get('protocol')}", write sftp, ftpes, ftps, ftp or https.`,
+      );
+      return [];
+    }
     return {
       name: get('name') || (URL.parse(url)?.hostname ?? ''),
       group: get('group'),

@@ -55,6 +55,10 @@ function readServer(server: Element, group: string, { sites, remarks }: Found): 
     remarks.push(
       `${name} used TLS if it was offered, and now demands it. Change its url to ftp:// if the server has none.`,
     );
+  if (Number(field('TimezoneOffset')) !== 0 && scheme.startsWith('ftp'))
+    remarks.push(`The time offset of ${name} is not carried over: set its \`timezone\`.`);
+  if (/^\d+ [1-9]/.test(field('RemoteDir')))
+    remarks.push(`The remote folder of ${name} has lost its device or prefix: check its url.`);
   const [stored] = all(server, 'Pass');
   const encoding = stored?.$?.encoding;
   if (encoding === 'crypt')

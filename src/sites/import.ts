@@ -44,6 +44,11 @@ export async function readSiteFile(bytes: Buffer): Promise<Found> {
     for (let number = 2; taken.has(name); number++) name = `${usableName(site.name)} ${number}`;
     taken.add(name);
     if (name !== site.name.normalize()) remarks.push(`"${site.name}" is called "${name}".`);
+    const files = [site.settings.key, site.settings.client_cert].filter((file) => typeof file === 'string');
+    if (process.platform !== 'win32' && files.some((file) => /^[a-z]:[\\/]/i.test(file)))
+      remarks.push(
+        `The key or certificate of ${name} has a Windows path. Copy it here, and set the new one.`,
+      );
     return { ...site, name };
   });
   return { sites: named, remarks };

@@ -5,6 +5,8 @@ import { settingsOf, urlOf, type Found } from './found.js';
 const SSH_WORD = /"((?:[^"\\]|\\.)*)"|'([^']*)'|(\S+)/g;
 const NETRC_WORD = /"((?:[^"\\]|\\.)*)"|“([^”\n]*)”|((?:\\ |\S)+)/g;
 
+const ALGORITHM_KEYS = ['kexalgorithms', 'hostkeyalgorithms', 'ciphers', 'macs'];
+
 const unquoted = ([, quoted, literal, bare = '']: RegExpExecArray): string =>
   quoted?.replace(/\\(["\\])/g, '$1') ?? literal ?? bare.replaceAll('\\ ', ' ');
 
@@ -67,6 +69,17 @@ export function readSshConfig(text: string): Found {
     const isOneHop = jump !== undefined && !jump.includes(',');
     if (get('proxycommand') ?? (jump && !isOneHop))
       remarks.push(`The way to ${name} is not carried over: set its \`jump\` or \`proxy\`.`);
+    const hop = isOneHop ? jump.replace(/^.*@|:\d+$/g, '') : '';
+    const hopKey = hop !== jump && aliases.includes(hop) ? optionsOf(hop).get('identityfile') : undefined;
+    if (hopKey !== undefined && hopKey !== get('identityfile'))
+      remarks.push(
+        `${name} would log in to ${hop} with its own key. Set its \`jump\` to the site ${hop} for that one's.`,
+      );
+    const own = blocks.filter(({ patterns }) => patterns.includes(name)).flatMap((block) => block.options);
+    if (own.filter(([key]) => key === 'identityfile').length > 1)
+      remarks.push(`Of the keys of ${name}, only the first is carried over.`);
+    if (ALGORITHM_KEYS.some((key) => options.has(key)))
+      remarks.push(`The algorithms of ${name} are not carried over. An old server needs \`old_algorithms\`.`);
     const settings = settingsOf({
       url: urlOf({ scheme: 'sftp', host, port: get('port'), user }),
       key: file('identityfile'),

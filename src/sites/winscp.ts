@@ -7,6 +7,11 @@ type Section = Map<string, string>;
 const PROXY_KINDS: Partial<Record<string, string>> = { 1: 'socks4', 2: 'socks5', 3: 'http' };
 const [FTP, WEBDAV, S3] = ['5', '6', '7'];
 
+const NOT_CARRIED = {
+  TunnelPublicKeyFile: 'its tunnel has a key of its own. Add the tunnel as a site, and name that as `jump`',
+  TimeDifference: 'its time offset is not carried over. Set `timezone` if it is an FTP site',
+};
+
 const unescaped = (text: string): string => percentDecode(text).replace(/^\ufeff/, '');
 
 /** WinSCP only disguises a password, unless it has a master password. Undefined if it cannot be read. */
@@ -69,6 +74,8 @@ function readSession(path: string, section: Section, { sites, remarks }: Found):
   const proxyKind = PROXY_KINDS[get('ProxyMethod')];
   if (!proxyKind && Number(get('ProxyMethod')) + Number(get('FtpProxyLogonType')) > 0)
     remarks.push(`The proxy of ${name} is not carried over.`);
+  for (const [key, what] of Object.entries(NOT_CARRIED))
+    if (!/^0*$/.test(get(key))) remarks.push(`${name}: ${what}.`);
   sites.push({
     name,
     group: parentPath(path),
@@ -83,7 +90,11 @@ function readSession(path: string, section: Section, { sites, remarks }: Found):
         scheme === 'sftp' &&
         get('Tunnel') === '1' &&
         withLogin('sftp', 'Tunnel', get('TunnelPortNumber'), 'tunnelpassword'),
+      client_cert: /^(ftpe?s|https)$/.test(scheme) && get('TlsCertificateFile'),
       ...(protocol === FTP && {
+        after_login: get('PostLoginCommands')
+          .split(/[\r\n]+/)
+          .filter(Boolean),
         account: get('FtpAccount'),
         mode: get('FtpPasvMode') === '0' && 'active',
         auth_ssl: tls === 2 && 'true',

@@ -29,3 +29,14 @@ export function siteListIn(dataFolder: string): SiteList {
     { keepsCopy: true },
   );
 }
+
+/** A password in the URL goes with the site's own, so that it is hidden, kept and removed in the same way. */
+export function partsOf({ settings: { url, password, ...others } }: ManagedSite): {
+  url: string;
+  password?: SettingValue;
+  others: ManagedSite['settings'];
+} {
+  const [, start, inUrl, end] =
+    (typeof url === 'string' && /^(\w+:\/\/[^:/]*):(\$\{[^}]*\})(@.*)$/s.exec(url)) || [];
+  return { url: start ? start + (end ?? '') : (url as string), password: password ?? inUrl, others };
+}

@@ -214,4 +214,26 @@ test.lab('in the dashboard a pasted URL becomes a site that is tested, trusted a
   page.wasFaultless();
 });
 
+test('editing, backing up and restoring lose no password and no file', async (scene) => {
+  const project = new Project(scene, {
+    podcasts: { show: { title: 'Show', to: 'x:pod', url: 'https://pod.test/' } },
+    rules: {},
+  });
+  const exported = async () => (await project.ok('site', 'export', '--with-passwords')).stdout;
+  await project.ok('site', 'add', 'x', 'ftp://u:first-word@127.0.0.1/in');
+  await project.ok('site', 'edit', 'x', '--url', 'ftp://u@127.0.0.1/out');
+  assert.match(await exported(), 'first-word');
+  await project.expect(2, 'site', 'edit', 'x', '--unset', 'pasword');
+  await project.expect(2, 'site', 'add', 'y', 'ftp://u:12/34@127.0.0.1');
+  assert.match((await project.expect(1, 'site', 'remove', 'x')).stderr, 'used by show');
+  typed(project, 'old value', 'secret', 'set', 'K');
+  await project.ok('site', 'edit', 'x', '--set', 'password=${secret:K}');
+  await project.expect(2, 'site', 'backup', 'rules.yaml');
+  await project.ok('site', 'backup', 'sites.bak');
+  typed(project, 'new value', 'secret', 'set', 'K');
+  const vault = project.folder.text('.towline/vault.json');
+  assert.match((await project.ok('site', 'restore', 'sites.bak')).stderr, 'K has changed since the backup');
+  assert.is(project.folder.text('.towline/vault.json'), vault);
+});
+
 test.run();

@@ -1,5 +1,6 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { isSecretKey } from '#dist/rules/source.js';
 import Ajv from 'ajv';
 import { ESLint } from 'eslint';
 import * as assert from 'uvu/assert';
@@ -47,6 +48,15 @@ test('the JSON Schema refuses what `check` does', () => {
     { upload: { to: 'a' }, copy: { to: 'b' } },
   ];
   for (const step of steps) assert.not.ok(fitsSchema({ rules: { r: { do: [step] } } }), JSON.stringify(step));
+});
+
+test('of all keys, only those that hold a secret are taken for one, misspelt or not', () => {
+  const keys = new Set();
+  JSON.parse(readFileSync(join(REPOSITORY, 'rules.schema.json'), 'utf8'), (name, value) => {
+    if (name === 'properties') for (const key of Object.keys(value)) keys.add(key);
+    return value;
+  });
+  assert.equal([...keys].filter(isSecretKey).sort(), ['passphrase', 'password', 'secret']);
 });
 
 test('links between the pages lead somewhere', () => {

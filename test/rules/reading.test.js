@@ -197,6 +197,7 @@ test('locations', () => {
     assert.is(locate(text).place({ variables: {} }).path, path, text);
   const foreign = {
     'C:\\in': /Windows path/,
+    'out\\sub': /parted by/,
     '\\\\nas\\share': /Windows path/,
     '$HOME/in': /HOME is not filled in/,
     '%TEMP%': /TEMP is not/,

@@ -17,6 +17,7 @@ sites:
       hunter-3
       hunter-4
   c: { url: 'ftp://me@127.0.0.1:1', password: '\${UNSET:-hunter-5}', connections: 2 }
+  e: { url: 'ftp://127.0.0.1:1', login: ['USER u', 'PASS hunter-10'], after_login: SITE LOGIN u hunter-11 }
   d: { url: 'ftp://me@127.0.0.1:1', password: '\${PATH}' }
 rules:
   r: # stays
@@ -26,6 +27,7 @@ rules:
   s:
     retry: false
     do: { copy: { from: 'http://127.0.0.1:1/a?sig=hunter-8', to: 'a:' } }
+    on_failure: { notify: { url: 'http://127.0.0.1:1', headers: { Cookie: sid=hunter-12 } } }
 `;
 
 test('no answer holds a secret, and saving keeps secrets, comments, line ends and mode', async (scene) => {
@@ -36,6 +38,8 @@ test('no answer holds a secret, and saving keeps secrets, comments, line ends an
   await until(async () => (await api.get('overview')).triggers.length > 0);
   for (const path of ['rules', 'subscriptions', 'transfers', 'runs.csv', '/metrics']) await api.get(path);
   await api.post('rules/s/dry-run');
+  await api.expect(400, 'POST', 'rules/s/runs', { dry_run: true });
+  await api.expect(400, 'POST', 'rules/s/runs?dry_run=true');
 
   const { text, version } = await api.get('rule-file');
   assert.match(text, "password: '${PATH}'");

@@ -60,4 +60,32 @@ test('an ssh config is read as ssh reads it', async () => {
   assert.match(remarks[0], '"Hostname: x" is no setting');
 });
 
+test('words for a secure protocol never give plain FTP', async () => {
+  const schemes = {
+    'FTP/S,': 'ftpes',
+    'FTP-S,990': 'ftps',
+    'FTP over SSH,22': 'sftp',
+    'FTP (encrypted),21': 'ftpes',
+    'FTP,990': 'ftps',
+    'FTP (no TLS),': 'ftp',
+    'FTP - passive,': 'ftp',
+    'WebDAV,': 'https',
+  };
+  for (const [cells, scheme] of Object.entries(schemes))
+    assert.equal(await settingsIn(`host,protocol,port\nh,${cells}`), [{ url: `${scheme}://h` }], cells);
+  assert.match((await read('host,protocol\nh,Secure FTP')).remarks[0], 'for "Secure FTP", write sftp');
+});
+
+test('a setting is carried over, or named', async () => {
+  const winScp = await read(
+    '[Sessions\\a]\nHostName=h\nFSProtocol=5\nFtps=3\nTlsCertificateFile=C:%5Cme.pfx\nPostLoginCommands=SITE%20A%0D%0ASITE%20B%0D%0A\nTunnelPublicKeyFile=k',
+  );
+  assert.equal(winScp.sites[0].settings.after_login, ['SITE A', 'SITE B']);
+  assert.match(winScp.remarks.join(), /tunnel has a key.*Windows path/);
+  const ssh = await read(
+    'Host b\n IdentityFile hop\nHost a\n ProxyJump j@b\n IdentityFile 1\n IdentityFile 2\n KexAlgorithms +x',
+  );
+  assert.match(ssh.remarks.join(), /own key.*only the first.*algorithms/);
+});
+
 test.run();

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
-import { writeFile } from 'node:fs/promises';
+import { rename, writeFile } from 'node:fs/promises';
 import { parse, stringify } from 'yaml';
+import { PARTIAL_SUFFIX } from '../../engine/filter.js';
 import { localPath, pathWithin } from '../../engine/place.js';
 import { fromSystem } from '../../errors/system.js';
 import { mistake } from '../../rules/mistake.js';
@@ -8,8 +9,9 @@ import { isRecord, isSecretKey } from '../../rules/source.js';
 import { SiteDesk } from '../../service/site-desk.js';
 import { settingsOf } from '../../sites/found.js';
 import { LARGEST_SITE_FILE } from '../../sites/import.js';
-import type { ManagedSite, SettingValue } from '../../store/managed-sites.js';
+import { partsOf, type ManagedSite, type SettingValue } from '../../store/managed-sites.js';
 import { count, formatDuration, shellWord } from '../../text/format.js';
+import { suggest } from '../../text/suggest.js';
 import { EXIT, type CommandContext } from '../command.js';
 import { readSecret } from '../hidden-input.js';
 import { table } from '../terminal.js';
@@ -85,10 +87,12 @@ async function changed(site: ManagedSite, flags: DetailFlags, isNew: boolean): P
   const unset = new Set(flags.unset);
   // A password in the new URL must not lose to the old one.
   if (/:\/\/[^/]*:[^/]*@/.test(flags.url ?? '')) unset.add('password');
-  const entries = [
-    ...Object.entries(site.settings).filter(([key]) => !unset.has(key)),
-    ...Object.entries(given),
-  ];
+  const before = partsOf(site);
+  const settings = { url: before.url, password: before.password, ...before.others };
+  const absent = flags.unset?.find((key) => settings[key as keyof typeof settings] === undefined);
+  if (absent !== undefined)
+    throw mistake(`${site.name} has no key "${absent}"`, suggest(absent, Object.keys(settings), 'keys'));
+  const entries = [...Object.entries(settings).filter(([key]) => !unset.has(key)), ...Object.entries(given)];
   for (const [path, value] of (flags.set ?? []).map(settingOf)) {
     const [key = '', inner] = path.split(/\.(.*)/);
     const outer = entries.findLast(([other]) => other === key)?.[1];
@@ -219,11 +223,17 @@ export async function exportAll(
   return EXIT.ok;
 }
 
-export async function backup(context: CommandContext, file: string): Promise<number> {
+export async function backup(
+  context: CommandContext<{ readonly force?: boolean }>,
+  file: string,
+): Promise<number> {
+  if (!context.flags.force && existsSync(file))
+    throw mistake(`${file} exists`, 'Choose another name, or replace it with --force.');
   const saved = (await deskOf(context)).backup();
-  await writeFile(file, `${JSON.stringify(saved, null, 2)}\n`, { mode: 0o600, flush: true }).catch(
-    (error: unknown) => Promise.reject(fromSystem(error, `write ${file}`)),
-  );
+  const draft = `${file}${PARTIAL_SUFFIX}`;
+  await writeFile(draft, `${JSON.stringify(saved, null, 2)}\n`, { mode: 0o600, flush: true })
+    .then(() => rename(draft, file))
+    .catch((error: unknown) => Promise.reject(fromSystem(error, `write ${file}`)));
   const caution = saved.vault ? " Restoring it needs the vault's present master password or key file." : '';
   return done(context, `Wrote ${count(saved.sites.length, 'site')} to ${file}.${caution}`, {
     sites: saved.sites.length,
@@ -231,6 +241,9 @@ export async function backup(context: CommandContext, file: string): Promise<num
 }
 
 export async function restore(context: CommandContext, file: string): Promise<number> {
-  const sites = await (await deskOf(context)).restore(await readUserFile(file, LARGEST_SITE_FILE));
-  return done(context, `Restored ${count(sites, 'site')}.`, { sites });
+  const { added, remarks } = await (
+    await deskOf(context)
+  ).restore(await readUserFile(file, LARGEST_SITE_FILE));
+  for (const remark of remarks) context.terminal.note(remark);
+  return done(context, `Restored ${count(added.length, 'site')}.`, { sites: added.length, remarks });
 }

@@ -155,7 +155,11 @@ export function addRules(api: Api, service: Service, desk: RunDesk): void {
           'Run a rule now. One that watches takes what is pending, and if nothing is, its run is skipped',
         tags,
         params,
-        body: z.object({ force: z.boolean().default(false).describe('Pass the delete guard.') }).nullish(),
+        // A misspelt wish for a dry run must not start a real one.
+        querystring: z.strictObject({}),
+        body: z
+          .strictObject({ force: z.boolean().default(false).describe('Pass the delete guard.') })
+          .nullish(),
         response: { 202: z.object({ id: z.string(), ids: z.array(z.string()) }) },
       },
     },

@@ -29,7 +29,9 @@ export function addRunActions(api: Api, { store }: Service, desk: RunDesk): void
         summary: "Send the trigger's files again, or one file of one step",
         tags,
         params,
-        body: z.object({ file: z.object({ step: z.string(), source: z.string() }).optional() }).nullish(),
+        body: z
+          .strictObject({ file: z.object({ step: z.string(), source: z.string() }).optional() })
+          .nullish(),
         response,
       },
     },
@@ -60,7 +62,7 @@ export function addRunActions(api: Api, { store }: Service, desk: RunDesk): void
         tags,
         params,
         body: z
-          .object({
+          .strictObject({
             plan: z
               .string()
               .optional()
@@ -93,7 +95,7 @@ export function addRunActions(api: Api, { store }: Service, desk: RunDesk): void
         tags,
         params,
         body: z
-          .object({
+          .strictObject({
             alike: z
               .boolean()
               .default(false)

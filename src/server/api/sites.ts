@@ -7,7 +7,7 @@ import type { Service } from '../../service/service.js';
 import { SiteDesk } from '../../service/site-desk.js';
 import { settingsOf } from '../../sites/found.js';
 import { LARGEST_SITE_FILE } from '../../sites/import.js';
-import type { ManagedSite, SettingValue } from '../../store/managed-sites.js';
+import { partsOf, type ManagedSite } from '../../store/managed-sites.js';
 import {
   answers,
   done,
@@ -81,17 +81,6 @@ export const siteTest = z.object({
 
 export const trustList = z.object({ identities: z.array(identity.extend({ accepted: time })) });
 
-/** A password in the URL goes with the site's own, so that a form shows neither. */
-function partsOf({ settings: { url, password, ...others } }: ManagedSite): {
-  url: string;
-  password?: SettingValue;
-  others: ManagedSite['settings'];
-} {
-  const [, start, inUrl, end] =
-    (typeof url === 'string' && /^(\w+:\/\/[^:/]*):(\$\{[^}]*\})(@.*)$/s.exec(url)) || [];
-  return { url: start ? start + (end ?? '') : (url as string), password: password ?? inUrl, others };
-}
-
 function siteOf(
   { url, password, settings, ...rest }: z.infer<typeof siteBody>,
   before?: ManagedSite,
@@ -130,10 +119,11 @@ function addSiteFiles(api: Api, service: Service, desk: SiteDesk): void {
     },
     async ({ body }) => {
       const bytes = Buffer.isBuffer(body) ? body : Buffer.alloc(0);
-      const found = bytes.includes('"towline_sites"') ? undefined : await desk.import(bytes);
-      const added = found?.added.length ?? (await desk.restore(bytes));
+      const { added, remarks } = await (bytes.includes('"towline_sites"')
+        ? desk.restore(bytes)
+        : desk.import(bytes));
       await service.reload();
-      return { added, remarks: found?.remarks ?? [] };
+      return { added: added.length, remarks };
     },
   );
   api.get(

@@ -1,5 +1,6 @@
 import type { ErrorCode } from '../../../errors/codes.js';
 import { TowlineError } from '../../../errors/error.js';
+import { MASK, SECRET_COMMAND } from '../../../errors/secrets.js';
 
 export interface Reply {
   readonly code: number;
@@ -93,5 +94,4 @@ export function featuresIn(reply: Reply): Map<string, string> | undefined {
   );
 }
 
-export const shownCommand = (command: string): string =>
-  command.replace(/^((?:PASS|ACCT|SITE (?:PSWD|CPWD|PASSWD)) ).*/is, '$1***');
+export const shownCommand = (command: string): string => command.replace(SECRET_COMMAND, `$1${MASK}`);
