@@ -13,7 +13,7 @@ rules:
   backup:
     when:
       schedule: { at: '02:30' }
-    expect: by 07:00
+    expect: { by: '07:00', files: 1 } # An empty ./data, as after a failed mount, makes no backup.
     do:
       - compress: { from: ./data, as: "data-{{ run.time | date: '%F' }}.tar.gz", links: keep }
       - encrypt: { public_key: ./backup.pub.asc }

@@ -31,6 +31,20 @@ export interface StepMemory {
   readonly shared: Pick<TriggerState, 'get' | 'update'>;
 }
 
+/** A step passed a file over at this time: because its masks ask for other names, or for any other reason. */
+export interface Omission {
+  readonly by: 'name' | 'other';
+  readonly at: number;
+}
+
+/** What became of a file in a folder that an earlier step has read. */
+export interface Standing {
+  readonly wasTaken?: boolean;
+  readonly omission?: Omission;
+  /** Why it is not safe to delete. */
+  readonly objection?: string;
+}
+
 /** All that an action may use. A step can be started again after a failure or a crash, and must be safe to repeat. */
 export interface StepContext {
   readonly job: Job;
@@ -59,10 +73,17 @@ export interface StepContext {
   readonly afterFailure?: 'tolerated' | 'fatal';
   /** Something that earlier steps took on has not arrived anywhere, so nothing may be deleted on their account. */
   readonly fellShort?: boolean;
+  /** Earlier steps were to deliver something, and found no files. */
+  readonly cameEmpty?: boolean;
+  /** Whether a later step deletes in a folder that holds this place. */
+  readonly mayBeDeleted?: (place: Place) => boolean;
   /** Only if a later step deletes by `from`: notes what this one found in a folder, and the names that it left out. */
-  readonly noteReading?: (folder: Place, files: readonly FlowFile[], leftOut: readonly string[]) => void;
-  /** Why a file in a folder that an earlier step read is not safe to delete, if it is not. */
-  readonly objectionTo?: (file: FlowFile) => string | undefined;
+  readonly noteReading?: (
+    folder: Place,
+    files: readonly FlowFile[],
+    leftOut: ReadonlyMap<string, Omission['by']>,
+  ) => void;
+  readonly standingOf?: (file: FlowFile) => Standing;
   readonly memory: StepMemory;
   /** Notes the step's inputs, with templates filled in, for the run's history. */
   describe(inputs: Readonly<Record<string, string>>): void;
@@ -76,8 +97,10 @@ export interface Action<Options = unknown> extends ActionWord<Options> {
   findsFiles(options: Options): boolean;
   /** Whether the files that come to it just pass by, neither delivered nor replaced by others. */
   standsBy?(options: Options): boolean;
-  /** `delivers` sends files, or makes others of them. `seals` too, and its files must not go on if it fails. `deletes` heeds the two. */
-  readonly role?: 'delivers' | 'seals' | 'deletes';
+  /** `delivers` sends files, or makes others of them. `seals` too, and its files must not go on if it fails. */
+  readonly role?: 'delivers' | 'seals';
+  /** The folders in which it deletes files of its own choosing, heeding the steps that have a role. */
+  deletesIn?(options: Options): Place[];
   /** Whether it can be run for one of its files alone, to send that again. */
   sendsSingly?(options: Options): boolean;
   /** Resolves with the files to hand on. */

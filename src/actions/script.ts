@@ -93,18 +93,35 @@ async function callScript(
   const clients = sites.all.flatMap((site) =>
     site.name === undefined || site.fault ? [] : [[site.name, new Client(site, own, folder)] as const],
   );
+  const connections = Object.fromEntries(clients);
+  for (const { id, fault } of sites.all)
+    if (fault)
+      Object.defineProperty(connections, id, {
+        get: () => {
+          throw new TowlineError(fault.code, `The site "${id}" cannot be used: ${fault.message}`, fault);
+        },
+      });
   try {
-    const call = async (): Promise<unknown> =>
-      (await load())({
+    const call = async (): Promise<unknown> => {
+      const returned = await (
+        await load()
+      )({
         files: files.map(fileVariable) as unknown as RunFile[],
-        sites: Object.fromEntries(clients),
+        sites: connections,
         options,
         variables: context.scope.variables,
         log: { info: (line: unknown) => inform(String(line)), warn: (line: unknown) => warn(String(line)) },
         signal,
         workFolder,
       });
-    const result = await unlessAborted(contained(call), signal);
+      await Client.quiet(clients.map(([, client]) => client));
+      return returned;
+    };
+    const late = (error: unknown): void =>
+      void process.emitWarning(
+        sites.secrets.mask(`${name} failed after its step had ended: ${messageOf(error)}`),
+      );
+    const result = await unlessAborted(contained(call, late), signal);
     await Promise.all(clients.map(([, client]) => client.close()));
     const isPaths = Array.isArray(result) && result.every((path) => typeof path === 'string');
     return isPaths ? await handedOn(result, folder, sent, context) : [...files];

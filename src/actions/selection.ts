@@ -15,7 +15,7 @@ import { TowlineError } from '../errors/error.js';
 import type { Location } from '../rules/location.js';
 import type { Scope } from '../rules/template.js';
 import { withFile, type FlowFile } from '../rules/variables.js';
-import type { StepContext } from './action.js';
+import type { Omission, StepContext } from './action.js';
 import { changedSince } from './changed-files.js';
 
 export interface SelectionOptions {
@@ -32,13 +32,13 @@ export interface SelectionOptions {
 
 export interface Selection {
   readonly files: FlowFile[];
-  readonly emptyFolders: string[];
+  readonly emptyFolders: Pick<FlowFile, 'place' | 'relative'>[];
   /** Why there may be more than was found. */
   readonly gaps: string[];
 }
 
 /** With the folder or file that was read. */
-type Finding = Selection & { readonly folder: Place; readonly passedOver?: string[] };
+type Finding = Selection & { readonly folder: Place; readonly passedOver?: Map<string, Omission['by']> };
 
 function emptyFoldersOf({ files, folders }: Tree): string[] {
   const empty = new Set(folders);
@@ -80,9 +80,11 @@ async function find(
     (avoid !== undefined && placeKey(found) === placeKey(avoid));
   const depth = glob === undefined || glob.includes('**') ? Infinity : glob.split('/').length;
   const only = glob === undefined ? undefined : globMatcher(glob, filter.ignoresCase);
-  const passedOver: string[] = [];
+  const passedOver = new Map<string, Omission['by']>();
+  const hasOtherName = (relative: string): boolean =>
+    filter.entersFolder(relative) && (only?.(relative) === false || !filter.takesName(relative));
   const tree = await job.walk(folder, {
-    onLeftOut: (relative) => passedOver.push(relative),
+    onLeftOut: (relative) => passedOver.set(relative, hasOtherName(relative) ? 'name' : 'other'),
     filter,
     links,
     depth,
@@ -97,7 +99,10 @@ async function find(
   }));
   return {
     files,
-    emptyFolders: only || filter.isSelective ? [] : emptyFoldersOf(tree),
+    emptyFolders:
+      only || filter.isSelective
+        ? []
+        : emptyFoldersOf(tree).map((relative) => ({ place: inside(folder, relative), relative })),
     gaps: tree.gaps,
     folder,
     passedOver,
@@ -146,7 +151,7 @@ export async function select(
   const found: Finding[] = [];
   for (const [location, scope] of filledIn(options.from, context))
     found.push(await find(job, location, scope, options, dataFolder));
-  for (const { folder, files: taken, passedOver = [] } of found)
+  for (const { folder, files: taken, passedOver = new Map() } of found)
     context.noteReading?.(folder, taken, passedOver);
   const admitted = found.flatMap((selection) => selection.files).filter((file) => context.admits(file));
   const all = options.onlyChanged ? await changedSince(admitted, context) : admitted;

@@ -14,7 +14,14 @@ function onStray(error: Error): void {
 }
 
 /** Runs a user's code. What it throws in a timer, or leaves unhandled in a promise, fails it and not the whole process. */
-export function contained<T>(work: () => Promise<T>): Promise<T> {
+export function contained<T>(work: () => Promise<T>, onLate: (error: unknown) => void): Promise<T> {
   if (!process.listeners('uncaughtException').includes(onStray)) process.on('uncaughtException', onStray);
-  return new Promise((resolve, reject) => void owners.run(reject, work).then(resolve, reject));
+  return new Promise((resolve, reject) => {
+    let fail: (error: unknown) => void = reject;
+    const succeed = (result: T): void => {
+      fail = onLate;
+      resolve(result);
+    };
+    void owners.run((error) => fail(error), work).then(succeed, reject);
+  });
 }

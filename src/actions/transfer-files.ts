@@ -97,7 +97,7 @@ class FileTransfers {
     if (gaps.length > 0) throw incompleteListing(gaps);
     if (!context.dryRun) {
       if (folder)
-        await inParallel(emptyFolders, 32, (relative) =>
+        await inParallel(emptyFolders, 32, ({ relative }) =>
           job.makeFolder(inside(folder, this.inCase(relative))),
         );
       await inParallel(this.sharedMarkers.values(), 32, (marker) => this.writeMarker(marker));

@@ -20,7 +20,8 @@ export interface UnpackOptions extends Omit<ReadOptions, 'announce'> {
 /** By relative path. */
 export interface Unpacked {
   readonly files: string[];
-  readonly folders: string[];
+  /** With the mode of each, if the archive tells it. */
+  readonly folders: ReadonlyMap<string, number | undefined>;
 }
 
 const leaves = (name: string): TowlineError =>
@@ -51,7 +52,7 @@ function staysInside(path: string, pointsTo: string): boolean {
 /** Fills an empty folder. Links are made last, so that nothing is ever written through one. */
 class Unpacking {
   private readonly files = new Set<string>();
-  private readonly folders = new Set<string>();
+  private readonly folders = new Map<string, number | undefined>();
   private readonly links = new Map<string, string>();
   private members = 0;
   private bytes = 0;
@@ -70,7 +71,7 @@ class Unpacking {
     }
     for (const path of this.links.keys()) await mkdir(dirname(this.at(path)), { recursive: true });
     for (const [path, pointsTo] of this.links) await symlink(pointsTo, this.at(path));
-    return { files: [...this.files, ...this.links.keys()], folders: [...this.folders] };
+    return { files: [...this.files, ...this.links.keys()], folders: this.folders };
   }
 
   private at(path: string): string {
@@ -97,7 +98,8 @@ class Unpacking {
     this.bytes += member.size;
     if (type === 'directory') {
       await mkdir(this.at(path), { recursive: true });
-      if (path !== '') this.folders.add(path);
+      if (path !== '')
+        this.folders.set(path, member.mode === undefined ? undefined : (member.mode & 0o777) | 0o700);
     } else if (type === 'special') warn(`Left out the entry ${name}: it is a device or pipe.`);
     else if (links === 'ignore')
       warn(`Left out the entry ${name}: it is a link, which \`links: keep\` would keep.`);

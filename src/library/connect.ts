@@ -1,3 +1,4 @@
+import { checkOptions, CONNECT_OPTIONS } from '../actions/client/check-options.js';
 import { Client } from '../actions/client/client.js';
 import type { Connection, Log } from '../actions/client/types.js';
 import { origin, type Site } from '../engine/place.js';
@@ -39,10 +40,9 @@ function asValue(given: unknown): Value {
 }
 
 /** Logs in to a site: a URL, a name, or an object with a site's keys. */
-export async function connect(
-  site: string | SiteKeys,
-  { file, data, log }: ConnectOptions = {},
-): Promise<Connection> {
+export async function connect(site: string | SiteKeys, options: ConnectOptions = {}): Promise<Connection> {
+  checkOptions(options, CONNECT_OPTIONS);
+  const { file, data, log } = options;
   if (!site) throw mistake('No site is named', "Give a URL, a site's name, or an object with `url`.");
   const home = new Home({ file, data });
   const folder = process.cwd();

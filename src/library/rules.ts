@@ -1,4 +1,5 @@
 import { pino } from 'pino';
+import { checkOptions, CONNECT_OPTIONS } from '../actions/client/check-options.js';
 import { soundRules } from '../rules/load.js';
 import { mistake } from '../rules/mistake.js';
 import type { RuleSet } from '../rules/rule.js';
@@ -43,7 +44,9 @@ const DRAIN_MS = 30_000;
 const WARNING_LEVEL = 40;
 
 /** Reads a rule file, and fails with all its mistakes. */
-export async function openRules({ file, data, log }: RulesOptions = {}): Promise<Rules> {
+export async function openRules(options: RulesOptions = {}): Promise<Rules> {
+  checkOptions(options, CONNECT_OPTIONS);
+  const { file, data, log } = options;
   const home = new Home({ file, data });
   const stamp = await fileStamp(home.file);
   const first = await home
@@ -63,7 +66,9 @@ export async function openRules({ file, data, log }: RulesOptions = {}): Promise
     get names() {
       return [...current().rules.keys()];
     },
-    async run(name, { dryRun, force, signal } = {}) {
+    async run(name, how = {}) {
+      checkOptions(how, ['dryRun', 'force', 'signal']);
+      const { dryRun, force, signal } = how;
       const ruleSet = current();
       const rule = ruleSet.rules.get(name);
       if (!rule)

@@ -17,6 +17,8 @@ export interface KeySet {
 /** A sender's clock may be a little ahead of ours. */
 const CLOCK_SLACK = 3_600_000;
 
+const ARMOR = { begin: '-----BEGIN PGP MESSAGE', end: '-----END PGP MESSAGE-----' };
+
 const WEAK_CURE = 'Ask its owner for a current key. `allow_weak: true` admits old algorithms.';
 
 /** Fails now, and by name, for a key that has expired or is revoked. */
@@ -64,8 +66,24 @@ function explain(error: unknown, recipients: readonly string[]): TowlineError {
   return new TowlineError('bad-message', `it is damaged, has been changed, or is not OpenPGP (${reason})`);
 }
 
-async function* asText(chunks: AsyncIterable<Buffer>): AsyncIterable<string> {
-  for await (const chunk of chunks) yield chunk.toString('latin1');
+/** The library stops at the end of the first message, so that end is held back until no second one can follow. */
+async function* armoredText(chunks: AsyncIterable<Buffer>): AsyncIterable<string> {
+  let [recent, last] = ['', undefined as string | undefined];
+  for await (const chunk of chunks) {
+    const text = chunk.toString('latin1');
+    recent = recent.slice(-ARMOR.end.length) + text;
+    const end = last === undefined ? recent.indexOf(ARMOR.end) : 0;
+    if (end < 0) {
+      yield text;
+      continue;
+    }
+    last ??= text;
+    if ((recent = recent.slice(end)).includes(ARMOR.begin))
+      throw new TowlineError('bad-message', 'it holds more than one message', {
+        cure: 'Ask its sender for one message in each file, or split it at each BEGIN line.',
+      });
+  }
+  if (last !== undefined) yield last;
 }
 
 /** What comes out is proved only once it has ended without an error, and until then must stay private. */
@@ -79,14 +97,14 @@ export async function* decrypted(
   let recipients: string[] = [];
   try {
     const start = (await input.peek(4096)).toString('latin1');
-    const armorAt = start.indexOf('-----BEGIN PGP MESSAGE');
+    const armorAt = start.indexOf(ARMOR.begin);
     if (armorAt < 0 && !(start.charCodeAt(0) & 0x80))
       throw new TowlineError('bad-message', 'it is not an OpenPGP message');
     await input.skip(Math.max(armorAt, 0));
     const message = await (armorAt < 0
       ? readMessage({ binaryMessage: webStream(input.stream()), config })
       : readMessage({
-          armoredMessage: WebStream.from<string>(asText(input.stream())),
+          armoredMessage: WebStream.from<string>(armoredText(input.stream())),
           config,
         }));
     recipients = message.getEncryptionKeyIDs().map((id) => id.toHex().toUpperCase());

@@ -22,20 +22,29 @@ export interface Arrival {
   readonly files: EpisodeFiles;
 }
 
-function mediaName({ adopted }: Episode): string {
-  const url = attribute(children(adopted, 'enclosure')[0], 'url') ?? '';
-  return percentDecode(baseName(url.replace(/[?#].*/, ''))).normalize();
+/** Hosts call every episode `episode.mp3`, so the name alone does not do. */
+function wasMadeFrom({ adopted, title }: Episode, { origin, files }: Arrival, podcast: Podcast): boolean {
+  const [enclosure] = children(adopted, 'enclosure');
+  const url = percentDecode((attribute(enclosure, 'url') ?? '').replace(/[?#].*/, '')).normalize();
+  const name = baseName(origin.name);
+  return (
+    baseName(url) === name &&
+    (url === `${podcast.url}${name}` ||
+      Number(attribute(enclosure, 'length')) === files.media?.length ||
+      (title !== undefined && title === origin.said.title))
+  );
 }
 
 /** The episode that a file is a new version of, or else the GUID that it gets. */
 export function placeFor(
   podcast: Podcast,
   { episodes }: CatalogueData,
-  { guid: chosen, origin: { name } }: Arrival,
+  arrival: Arrival,
 ): { guid: string; known?: Episode } {
+  const [chosen, { name }] = [arrival.guid, arrival.origin];
   // It follows from the name, so a feed that is adopted after the catalogue was lost gains no doubles.
   let guid = chosen ?? guidFor(`${podcast.url ?? podcast.title}${podcast.feedName}#${name}`);
-  const namesakes = episodes.filter((episode) => !episode.origin && mediaName(episode) === baseName(name));
+  const namesakes = episodes.filter((episode) => !episode.origin && wasMadeFrom(episode, arrival, podcast));
   const known =
     chosen !== undefined
       ? episodes.find((episode) => episode.guid === chosen)

@@ -1,5 +1,5 @@
 import type { Action, FileReport } from '../actions/action.js';
-import { describePlace, placeKey } from '../engine/place.js';
+import { describePlace, pathWithin, placeKey } from '../engine/place.js';
 import { Held } from '../engine/sync/guards.js';
 import { classified, type Failure, hasCode, TowlineError } from '../errors/error.js';
 import { type Gate, RUN_RETRY, type Step } from '../rules/rule.js';
@@ -11,15 +11,16 @@ import { retryDelay } from '../time/retry.js';
 import { describeGate, hasGate, isAboutFiles, passing } from './gate.js';
 import { Holds, isDelivery, type Hold } from './holds.js';
 import { restoredFile, storedFile, type Position } from './position.js';
-import { noteReading, objectionTo } from './readings.js';
+import { noteReading, standingOf } from './readings.js';
 import {
   isWorkFile,
   jobOf,
   memoryKey,
   performStep,
-  type RunContext,
-  type StepPlan,
   withTimeLimit,
+  type RunContext,
+  type Safeguards,
+  type StepPlan,
 } from './step.js';
 
 /** A held run looks again by itself: the share may be back. */
@@ -221,7 +222,7 @@ export class Attempt {
     const files = hasGate(gate) ? await this.admitted(gate, signal) : this.files;
     const scope = this.scope(files ?? []);
     const action = this.actionOf(step);
-    const delivers = action.role === 'delivers' || action.role === 'seals';
+    const delivers = action.role !== undefined;
     const [finds, standsBy] = [action.findsFiles(step.options), action.standsBy?.(step.options) === true];
     if (!finds && !standsBy) this.holds.mark(this.files, 'passed');
     if (!finds && delivers && this.position.delivery === 'used') this.position.delivery = 'pending';
@@ -238,8 +239,7 @@ export class Attempt {
       admits: (file) =>
         (wanted === undefined || describePlace(file.place) === wanted) &&
         (!aboutFound || condition.holds(withFile(scope, file))),
-
-      ...this.safeguards(step, delivers),
+      safeguards: this.safeguards(step),
       learn: (value) => (learnt = value),
       onFile: (report) => {
         const key = placeKey(report.file.place);
@@ -273,27 +273,28 @@ export class Attempt {
     return this.run.actions.find(({ name }) => name === step.action) as Action;
   }
 
-  /** What keeps a step from deleting on the strength of work that was not done. */
-  private safeguards(
-    step: Step,
-    delivers: boolean,
-  ): Pick<StepPlan, 'afterFailure' | 'fellShort' | 'noteReading' | 'objectionTo'> {
+  private safeguards(step: Step): Safeguards {
     const { position } = this;
     const { steps, onFailure } = this.run.rule;
     const afterFailure = position.failure ? 'fatal' : position.tolerated ? 'tolerated' : undefined;
     const fellShort =
       afterFailure !== undefined || position.delivery === 'short' || position.delivery === 'pending';
-    const isNeeded = [...steps.slice(steps.indexOf(step) + 1), ...onFailure].some(
-      (later) => this.actionOf(later).role === 'deletes' && this.actionOf(later).findsFiles(later.options),
-    );
+    const all = [...steps, ...onFailure];
+    const [before, after] = [all.slice(0, all.indexOf(step)), all.slice(all.indexOf(step) + 1)];
+    const doomed = after.flatMap((later) => this.actionOf(later).deletesIn?.(later.options) ?? []);
+    const delivers = (each: Step): boolean => this.actionOf(each).role !== undefined;
     return {
       afterFailure,
       fellShort,
+      cameEmpty: position.delivery === undefined && before.some(delivers),
+      mayBeDeleted: (place) =>
+        doomed.some((folder) => pathWithin(placeKey(folder), placeKey(place)) !== undefined),
       noteReading:
-        delivers && isNeeded
-          ? (...reading) => noteReading((position.readings ??= { folders: [], found: {} }), ...reading)
+        delivers(step) && doomed.length > 0
+          ? (...reading) =>
+              noteReading((position.readings ??= { at: Date.now(), folders: [], found: {} }), ...reading)
           : undefined,
-      objectionTo: (file) => position.readings && objectionTo(position.readings, file, fellShort),
+      standingOf: (file) => (position.readings ? standingOf(position.readings, file, fellShort) : {}),
     };
   }
 

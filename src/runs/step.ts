@@ -53,11 +53,15 @@ export interface RunContext {
   ) => Promise<void>;
 }
 
-export interface StepPlan extends Pick<
+/** What keeps a step from deleting on the strength of work that was not done. */
+export type Safeguards = Pick<
   StepContext,
-  'scope' | 'admits' | 'afterFailure' | 'fellShort' | 'noteReading' | 'objectionTo'
-> {
+  'afterFailure' | 'fellShort' | 'cameEmpty' | 'mayBeDeleted' | 'noteReading' | 'standingOf'
+>;
+
+export interface StepPlan extends Pick<StepContext, 'scope' | 'admits'> {
   readonly step: Step;
+  readonly safeguards: Safeguards;
   /** Undefined if the step's condition does not hold. */
   readonly files: readonly FlowFile[] | undefined;
   readonly onFile: (report: FileReport) => void;
@@ -161,10 +165,7 @@ export async function performStep(
           if (!dryRun) makePrivateFolder(workFolderOf(dataFolder, run.id));
           return inside(localPlace(workFolderOf(dataFolder, run.id)), step.id);
         },
-        afterFailure: plan.afterFailure,
-        fellShort: plan.fellShort,
-        noteReading: plan.noteReading,
-        objectionTo: plan.objectionTo,
+        ...plan.safeguards,
         memory: { recall: () => recall(run, step), keep: plan.learn, shared: run.state },
         wrote: run.onMade,
         describe: (inputs) => {

@@ -37,6 +37,8 @@ export interface MadeFile extends Pick<RunIdentity, 'rule' | 'event'> {
   readonly place: Place;
   /** What it is a copy of. */
   readonly source?: FlowFile;
+  /** That lies in the run's work folder. */
+  readonly isFromWork?: boolean;
 }
 
 /** What runs tell triggers. */
@@ -100,7 +102,10 @@ export async function attemptRun(
   };
   const onMade = async (place: Place, source?: FlowFile): Promise<void> => {
     if (!isWorkFile(dataFolder, place))
-      await triggers.made({ ...run, place, source }, jobOf(context, signal));
+      await triggers.made(
+        { ...run, place, source, isFromWork: source && isWorkFile(dataFolder, source.place) },
+        jobOf(context, signal),
+      );
   };
   const report = async (file: FileReport): Promise<void> => {
     await Promise.all([

@@ -241,7 +241,7 @@ test.lab('a backup of what changed, from a server, moves its mark only after del
   assert.equal(project.folder.sub('backups').names(), ['b (1).tar', 'b.tar']);
   assert.is(
     shell(project.folder, 'tar tf backups/b.tar; echo; tar tf backups/b\\ *'),
-    'a.txt\nsub/b.txt\n\na.txt\nmoved-in.txt\n',
+    'sub/\na.txt\nsub/b.txt\n\na.txt\nmoved-in.txt\n',
   );
 });
 
@@ -282,6 +282,22 @@ test('a work folder is private, and goes after a crash', async (scene) => {
   await project.runsReach(1);
   await until(() => project.folder.sub('.towline/work').names().length === 0);
   assert.is(project.folder.sub('out').names().length, 1);
+});
+
+test('a tar keeps a private folder private, and archives that share a name are both named', async (scene) => {
+  const project = new Project(scene, {
+    rules: byHand({
+      pack: [{ compress: { from: 'in', as: 'a.tar.gz', to: 'packed' } }],
+      unpack: [{ extract: { from: 'packed', to: 'out' } }],
+    }),
+  });
+  const { folder } = project;
+  shell(folder, 'mkdir -p in/{secret/deep,empty}; echo 1 > in/secret/deep/key; chmod 700 in/secret in/empty');
+  await project.ok('run', 'pack');
+  await project.ok('run', 'unpack');
+  assert.is(shell(folder, 'stat -c %a out/{secret,empty,secret/deep} | xargs'), '700 700 755\n');
+  shell(folder, 'cp packed/{a,b}.tar.gz');
+  assert.match((await failedRun(project, 'unpack')).message, /[ab].tar.gz and [ab].tar.gz would both give/);
 });
 
 test.run();

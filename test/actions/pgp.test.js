@@ -49,6 +49,7 @@ test.lab("we read GnuPG's keys and files, and hand on nothing that is not proved
   const refused = {
     flipped: 'bad-message',
     cut: 'bad-message',
+    twice: 'bad-message',
     unsigned: 'bad-signature',
     stranger: 'bad-signature',
     other: 'wrong-key',
@@ -95,6 +96,7 @@ test.lab("we read GnuPG's keys and files, and hand on nothing that is not proved
     'cut.gpg': good.subarray(0, -10),
     'flipped.gpg': good.map((byte, at) => (at === 250_000 ? ~byte : byte)),
     'plain.gpg': 'hello',
+    'twice.gpg': project.folder.text('good.asc').repeat(2),
   });
   for (const [name, code] of Object.entries({ ...refused, wrong: 'wrong-key' })) {
     const error = await failedRun(project, name);

@@ -184,6 +184,22 @@ test('a feed at the destination is adopted, and one that cannot be read is left 
   assert.match(site.text('feed.xml'), 'xmlns:x="urn:x"');
 });
 
+test('a file does not take the place of an adopted episode that only has its name', async (scene) => {
+  const { site, drop, titles } = studio(scene);
+  site.write({ 'feed.xml': rss([item(1, { url: 'https://cdn.test/2020/episode.mp3' })]) });
+  await drop({ 'episode.mp3': mp3({ title: 'Brand new' }) });
+  assert.equal(await titles(), ['Brand new', 'Ep 1']);
+});
+
+test('a transcript that comes after its media was moved away is published', async (scene) => {
+  const { drop, channel, fileAt } = studio(scene, { watch: { include: '*', after: { move: 'done' } } });
+  await drop({ 'a.mp3': mp3({ title: 'Walk' }) });
+  const [before] = (await channel()).item;
+  await drop({ 'a.vtt': 'WEBVTT\n' });
+  const [{ 'podcast:transcript': transcripts, ...after }] = (await channel()).item;
+  assert.equal([after, String(fileAt(transcripts[0].$.url))], [{ ...before }, 'WEBVTT\n']);
+});
+
 test('the feed never comes to name a missing file', async (scene) => {
   const { site, drop, project, titles, rules } = studio(scene);
   await drop({ 'a.mp3': mp3() });

@@ -2,7 +2,7 @@ import { readFileSync, symlinkSync, utimesSync } from 'node:fs';
 import * as assert from 'uvu/assert';
 import { Project } from '../support/project.js';
 import { suite, until } from '../support/suite.js';
-import { byHand, failedRun } from '../support/tools.js';
+import { byHand, failedRun, shell } from '../support/tools.js';
 
 const test = suite('steps that change files in place, and call out');
 const daysAgo = (days) => Date.now() - days * 86_400_000;
@@ -185,9 +185,30 @@ test('a timeout ends the children too, even those that ignore it', async (scene)
   });
 });
 
+test('a program that cannot start is told from one that does not exist', async (scene) => {
+  const causes = {
+    'there is no folder': { command: ['true'], cwd: 'absent' },
+    'Windows line ends': { command: ['./dos.sh', '-c', '{{ rule.name }}'] },
+    'interpreter /bin/absent': { command: ['./odd.sh'] },
+    'it does not exist': { command: ['./absent.sh'] },
+  };
+  const project = new Project(scene, { rules: byHand(Object.values(causes).map((exec) => [{ exec }])) });
+  project.folder.write({ 'dos.sh': '#!/bin/sh\r\n', 'odd.sh': '#!/bin/absent\n' });
+  shell(project.folder, 'chmod +x *.sh');
+  for (const [index, words] of Object.keys(causes).entries())
+    assert.match((await failedRun(project, String(index))).message, words);
+});
+
 test('`check` refuses what cannot work or is unsafe', async (scene) => {
   const wrong = [
-    [{ exec: { command: ['sh', '-c', 'echo {{ rule.name }}'] } }, 'become code'],
+    ...[
+      'sh -c',
+      'bash -euo pipefail -c',
+      'bash -ce --',
+      'env node -r ./x.js -e',
+      'cmd /c echo',
+      'su me -c',
+    ].map((words) => [{ exec: { command: [...words.split(' '), 'echo {{ rule.name }}'] } }, 'become code']),
     [{ exec: { command: 'ls -l' } }, 'Expected a list'],
     [{ compress: { from: 'a', as: 'a.rar', to: 'b' } }, 'names no format'],
     [{ compress: { from: 'a', as: 'a.tar', password: 'abcd', to: 'b' } }, 'Only a zip'],

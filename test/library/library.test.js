@@ -63,6 +63,12 @@ for (const kind of ['proftpd', 'openssh'])
     await (kind === 'proftpd'
       ? site.quote('NOOP').then((reply) => assert.match(reply, /^200/))
       : failure(site.quote('NOOP'), 'unsupported'));
+    await failure(site.rename('in/a.csv', 'in/*.txt'), 'usage', /mask/);
+    await failure(site.copy('in/a.csv', 'bakup:in'), 'usage', /Unknown site "bakup"/);
+    await site.rename('x/c', 'x/new/');
+    assert.is(remote.text('x/new/c'), 'three');
+    await site.remove('x/*', { recursive: true });
+    assert.equal(await site.list('x'), []);
     await site.remove('x', { recursive: true });
     await site.remove('in/a.*');
     assert.equal([remote.names(), remote.has('x')], [['in/b.csv'], false]);
@@ -118,6 +124,7 @@ test('a program runs rules, with a trigger and an action of its own', async (sce
   scene.after(() => rules.close());
   await rules.start();
   await until(() => heard.length === 2);
+  await failure(rules.run('hand', { dry_run: true }), 'usage', /dry_run/);
   assert.is((await rules.run('hand'))[0].status, 'succeeded');
   assert.equal([heard, folder.text('out/a')], [['orders1 a', 'orders2 a', 'by hand'], 'one']);
 });

@@ -60,8 +60,45 @@ const CASES = {
       ],
     },
     ['a.csv', 'c'],
+    ['taken (1).zip'],
+  ],
+  'nor of what the archive left out': [
+    { do: [{ compress: { from: 'in', include: '*.csv', as: 'x.zip', to: 'out' } }, EMPTY] },
+    ['b.pdf'],
+    ['x.zip'],
+  ],
+  'also if it took nothing': [
+    { do: [{ compress: { from: 'in', max_age: '1d', to: 'out' } }, { delete: { from: 'in/*.csv' } }] },
+    ['a.csv', 'b.pdf'],
     [],
   ],
+  'but other files may be asked for by name': [
+    { do: [{ copy: { from: 'in/*.csv', to: 'out' } }, { delete: { from: 'in/*.pdf' } }] },
+    ['a.csv'],
+    ['a.csv'],
+  ],
+  'or by age': [
+    { do: [{ copy: { from: 'in', max_age: '1d', to: 'out' } }, { delete: { from: 'in', min_age: '30d' } }] },
+    [],
+    [],
+  ],
+  'an archive of files that are then deleted replaces no other': [
+    { do: [PACK, SEND, EMPTY] },
+    [],
+    ['taken (1).zip'],
+  ],
+  'nor does one of files that `after` deletes': [
+    watching({ compress: { as: 'taken.zip', to: 'out' } }),
+    [],
+    ['taken (1).zip'],
+  ],
+  'any other archive does': [{ do: [PACK, SEND, { delete: { from: 'tmp' } }] }, ['a.csv', 'b.pdf'], []],
+  'prune does nothing if no copy was made': [
+    { do: [{ compress: { from: 'in/*.db', to: 'out' } }, { prune: { from: 'in/*', keep: 1 } }] },
+    ['a.csv', 'b.pdf'],
+    [],
+  ],
+  'a script is waited for until its calls have ended': [watching(script('each')), [], ['a.csv', 'b.pdf']],
   'prune waits for the new copy': [
     {
       do: [
@@ -82,13 +119,15 @@ const CASES = {
 
 for (const [title, [rule, stays, sent]] of Object.entries(CASES))
   test(title, async (scene) => {
-    const project = new Project(scene, { rules: { r: rule } });
+    const project = new Project(scene, { sites: { s: '.' }, rules: { r: rule } });
     const { folder } = project;
     folder.write(
       {
         'in/a.csv': 'one',
         'in/b.pdf': 'two',
         'out/taken.zip': 'another',
+        'each.mjs':
+          "export default ({ files, sites: { s } }) => files.forEach(async ({ path }) => { await s.mkdir('out'); await s.upload(path, 'out'); });",
         'pick.mjs':
           "export default ({ files }) => files.map(({ path }) => path).filter((path) => path.endsWith('.csv'));",
       },
@@ -104,15 +143,16 @@ for (const [title, [rule, stays, sent]] of Object.entries(CASES))
 test("a script's stray error, or a transfer that it did not await, fails its run and nothing else", async (scene) => {
   const project = new Project(scene, {
     sites: { s: './rules.yaml' },
-    rules: byHand({ stray: [script('stray')], hasty: [script('hasty')] }),
+    rules: byHand({ stray: [script('stray')], hasty: [script('hasty')], chained: [script('chained')] }),
   });
   project.folder.write({
     'stray.mjs':
       "export default async () => { Promise.reject(new Error('stray')); await new Promise((done) => setTimeout(done, 2000)); };",
+    'chained.mjs': "export default ({ sites }) => { sites.s.upload('hasty.mjs', 'x').then(() => 1); };",
     'hasty.mjs': "export default ({ sites }) => { sites.s.upload('hasty.mjs', 'x'); };",
   });
   assert.is((await failedRun(project, 'stray')).message, 'stray.mjs failed: stray');
-  assert.is((await failedRun(project, 'hasty')).code, 'in-the-way');
+  for (const rule of ['hasty', 'chained']) assert.is((await failedRun(project, rule)).code, 'in-the-way');
 });
 
 test('a retry runs a program only for the files that failed, and no form of a secret shows', async (scene) => {

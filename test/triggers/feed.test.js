@@ -20,7 +20,7 @@ async function following(scene, items, options = {}, step = { download: { to: '.
             ...more,
           },
         },
-        do: [step],
+        do: [step].flat(),
       },
     },
   });
@@ -196,6 +196,34 @@ test('retention deletes only its own, untouched downloads', async (scene) => {
   project.save(rules({ keep_for: '1ms' }));
   assert.is(await look(), 0);
   assert.equal(got.names(), ['2026-01-01 Ep 1.mp3', 'mine.mp3']);
+});
+
+test('retention follows a download that later steps rename, change or deliver', async (scene) => {
+  const download = { download: { to: './got' } };
+  const ways = [
+    [download, { rename: { as: '{{ episode.id }}.mp3' } }],
+    [download, { exec: { command: ['sh', '-c', 'echo >> "$1"', 'sh', '{{ file.path }}'] } }],
+    [{ download: {} }, { upload: { to: './got' } }],
+    [download, { copy: { to: './archive' } }],
+  ];
+  for (const steps of ways) {
+    const { got, look, project } = await following(scene, [item(2), item(1)], { keep: 1 }, steps);
+    rmSync(got.path, { recursive: true, force: true });
+    rmSync(project.folder.at('.towline'), { recursive: true, force: true });
+    await look();
+    await look();
+    assert.match(got.names().join(), /^[^,]*2\.mp3$/, JSON.stringify(steps));
+    if (steps[1].copy) assert.is(project.folder.sub('archive').names().length, 2);
+  }
+});
+
+test('a feed goes on from where it was when its address is edited', async (scene) => {
+  const { got, look, project, rules, host } = await following(scene, [item(1)], { backfill: 1 });
+  await look();
+  rmSync(got.at('2026-01-01 Ep 1.mp3'));
+  host.routes['/other'] = rss([4, 3, 2, 1].map((n) => item(n)));
+  project.save(rules({ url: `${host.url}/other?token=new` }));
+  assert.equal([await look(), await look(), got.has('2026-01-01 Ep 1.mp3')], [3, 0, false]);
 });
 
 test('an item without media starts a run with its variables', async (scene) => {

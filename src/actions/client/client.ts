@@ -1,4 +1,5 @@
 import { posix } from 'node:path';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Job } from '../../engine/engine.js';
 import { Filter, hasWildcards } from '../../engine/filter.js';
 import {
@@ -22,7 +23,6 @@ import { renameByMasks, renameByTemplate, type Renamer } from '../../rules/namin
 import { Template } from '../../rules/template.js';
 import { parseChoice, parseMode } from '../../rules/units.js';
 import { isUrl } from '../../rules/url.js';
-import { suggest } from '../../text/suggest.js';
 import type { StepContext } from '../action.js';
 import { checkFtpCommand } from '../quote.js';
 import { exists } from '../selection.js';
@@ -33,6 +33,7 @@ import { deleteAction } from '../upkeep/delete.js';
 import { mkdir } from '../upkeep/mkdir.js';
 import { rename } from '../upkeep/rename.js';
 import type { TargetOptions } from '../upkeep/targets.js';
+import { checkOptions } from './check-options.js';
 import { listAt, NO_VARIABLES, shownEntry } from './listing.js';
 import type * as Public from './types.js';
 import { masked, watched } from './watched.js';
@@ -41,12 +42,6 @@ const filterOf = ({ include = [], exclude = [] }: Public.WorkOptions): Filter =>
   new Filter({ include: [include].flat(), exclude: [exclude].flat() });
 
 const WORK_OPTIONS = ['include', 'exclude', 'verify', 'dryRun', 'signal'];
-
-/** Not every caller has types. A misspelt `dryRun` must not do the real thing. */
-function checkOptions(options: object, known: readonly string[]): void {
-  const unknown = Object.keys(options).find((key) => !known.includes(key));
-  if (unknown !== undefined) throw mistake(`Unknown option "${unknown}"`, suggest(unknown, known, 'options'));
-}
 
 function checked(path: unknown): string {
   if (typeof path === 'string') return path;
@@ -129,10 +124,13 @@ export class Client implements Public.Connection {
     });
   }
 
-  rename(from: string, to: string): Promise<void> {
+  rename(from: string, wanted: string): Promise<void> {
     return this.#do(async (job) => {
-      const target = this.#place(to);
       const entry = await job.stat(this.#place(from));
+      if (entry && /[*?]/.test(checked(wanted)))
+        throw mistake('The new name is a mask, and the old one is not', 'Write the new name out.');
+      const to = checked(wanted).endsWith('/') ? wanted + baseName(this.#place(from).path) : wanted;
+      const target = this.#place(to);
       if (!entry && !hasWildcards(from))
         throw new TowlineError(
           'not-found',
@@ -161,6 +159,8 @@ export class Client implements Public.Connection {
     return this.#do(async (job) => {
       checkOptions(options, ['recursive']);
       const entry = await job.stat(this.#place(path));
+      if (!entry && options.recursive)
+        await deleteAction.run({ ...this.#targets(path, entry), folders: true }, this.#context);
       if (entry?.type !== 'directory' || options.recursive)
         await deleteAction.run(this.#targets(path, entry), this.#context);
       else if (!(await job.removeFolder(this.#place(path))))
@@ -195,15 +195,27 @@ export class Client implements Public.Connection {
   async close(): Promise<void> {
     if (this.#closed) return;
     this.#closed = true;
-    // A paused transfer would be waited for for ever.
-    for (const work of this.#pending as Set<Partial<Public.Transfer>>)
-      if (work.status === 'paused') work.abort?.();
-    await Promise.allSettled([...this.#pending].map((work) => Promise.prototype.then.call(work)));
+    await this.#finish();
     await this.#onClose?.();
     const unheeded = this.#failures
       .map((failure) => failure())
       .find((error) => error !== undefined && !hasCode(error, 'canceled'));
     if (unheeded) throw classified(unheeded);
+  }
+
+  /** Waits for the calls under way, and for those that their ends set off, as in an async `forEach`. */
+  static async quiet(clients: readonly Client[]): Promise<void> {
+    do {
+      await Promise.all(clients.map((client) => client.#finish()));
+      await nextTurn();
+    } while (clients.some((client) => client.#pending.size > 0));
+  }
+
+  async #finish(): Promise<void> {
+    // A paused transfer would be waited for for ever.
+    for (const work of this.#pending as Set<Partial<Public.Transfer>>)
+      if (work.status === 'paused') work.abort?.();
+    await Promise.allSettled([...this.#pending].map((work) => Promise.prototype.then.call(work)));
   }
 
   #remote(path: string): Location {
@@ -226,7 +238,7 @@ export class Client implements Public.Connection {
 
   #anywhere(path: string): Location {
     const { sites } = this.#context;
-    return isUrl(checked(path)) || sites.names.includes(siteNameIn(path) ?? '')
+    return isUrl(checked(path)) || siteNameIn(path) !== undefined
       ? parseLocation(path, { sites, folder: this.#folder, literal: true })
       : this.#remote(path);
   }

@@ -11,6 +11,7 @@ import { shellWord } from '../../text/format.js';
 import { Slots } from '../../time/turns.js';
 import type { Action, StepContext } from '../action.js';
 import { forEachTarget } from '../upkeep/targets.js';
+import { codeWords } from './code-words.js';
 import { runProgram } from './program.js';
 
 interface ExecOptions {
@@ -22,9 +23,6 @@ interface ExecOptions {
 }
 
 const ALL_FILES = /^\{\{\s*files\s*\}\}$/;
-const INTERPRETER =
-  /(^|[/\\])((ba|da|z|k|c|fi)?sh|cmd|powershell|pwsh|python[\d.]*|perl|ruby|node|php)(\.exe)?$/i;
-const TAKES_CODE = /^(-[a-z]*[ce]|\/[ck]|-command|--eval|-r)$/i;
 
 const usesFile = ({ command, environment }: ExecOptions): boolean =>
   [...command, ...Object.values(environment)].some((word) => word.uses('file'));
@@ -36,13 +34,7 @@ function checkCommand(command: Template[]): Template[] {
       'The first word must name the program, without a template',
       'Write it like [gzip, -t, "{{ file.path }}"].',
     );
-  const interpreter = command.findIndex(({ text }) => INTERPRETER.test(text));
-  const flags = interpreter < 0 ? [] : command.slice(interpreter + 1);
-  const code = flags.findIndex(
-    ({ text }, index) =>
-      TAKES_CODE.test(text) && flags.slice(0, index).every((before) => /^[-/]/.test(before.text)),
-  );
-  if (code >= 0 && flags[code + 1]?.isFixed === false)
+  if (codeWords(command.map(({ text }) => text)).some((index) => !command[index]?.isFixed))
     throw mistake(
       'A template here would let a file name become code',
       `Pass it as a later word or under \`env\`: [sh, -c, 'wc "$1"', sh, "{{ file.path }}"].`,

@@ -1,7 +1,10 @@
 import { spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
-import { basename } from 'node:path';
+import { createReadStream } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import { basename, resolve } from 'node:path';
 import type { Readable } from 'node:stream';
+import { text as readText } from 'node:stream/consumers';
 import type { Caller } from '../../engine/place.js';
 import { TowlineError } from '../../errors/error.js';
 import { fromSystem, systemCode } from '../../errors/system.js';
@@ -76,6 +79,26 @@ class Output {
   }
 }
 
+/** The system says "no such file" of a missing folder or interpreter too. */
+async function whyNotStarted(error: unknown, program: string, folder: string): Promise<TowlineError> {
+  const failed = (why: string, cure: string): TowlineError =>
+    new TowlineError('program-failed', `Cannot start ${program}: ${why}`, { cure });
+  if (systemCode(error) === 'E2BIG')
+    return failed('its arguments are too long', 'Use `file` in place of `files`, to run it once for each.');
+  if (!(await stat(folder).catch(() => undefined))?.isDirectory())
+    return failed(`there is no folder ${folder} to run it in`, 'Make it, or correct `cwd`.');
+  if (systemCode(error) === 'ENOENT' && program.includes('/')) {
+    const start = await readText(createReadStream(resolve(folder, program), { end: 255 })).catch(() => '');
+    const [, interpreter, lineEnd] = /^#!\s*(\S+)(\r?)/.exec(start) ?? [];
+    if (lineEnd) return failed('it has Windows line ends', 'Save it with LF line ends.');
+    if (interpreter)
+      return failed(`its interpreter ${interpreter} does not exist`, 'Correct its first line.');
+  }
+  return new TowlineError('program-failed', fromSystem(error, `start ${program}`).message, {
+    cure: 'Check that it is on the PATH and executable. Each argument is a word of its own in the list.',
+  });
+}
+
 /** Runs it in a process group of its own, so that whatever it starts can be ended with it. */
 export async function runProgram(
   { words: [program = '', ...args], folder, environment }: Invocation,
@@ -92,7 +115,7 @@ export async function runProgram(
       detached: process.platform !== 'win32',
       windowsHide: true,
     });
-    const closed = new Promise((resolve) => child.on('close', resolve));
+    const closed = new Promise((done) => child.on('close', done));
     const streams = [child.stdout, child.stderr];
     for (const stream of streams) output.follow(stream);
     forget = onAbort(signal, () => {
@@ -110,13 +133,7 @@ export async function runProgram(
     return { status, signal: endedBy, lastWords: output.lastWords };
   } catch (error) {
     if (error instanceof TowlineError) throw error;
-    const why =
-      systemCode(error) === 'E2BIG'
-        ? `Cannot start ${program}: its arguments are too long`
-        : fromSystem(error, `start ${program}`).message;
-    throw new TowlineError('program-failed', why, {
-      cure: `Check that it is on the PATH and executable, and that ${folder} exists. Each argument is a word of its own in the list.`,
-    });
+    throw await whyNotStarted(error, program, folder);
   } finally {
     forget();
     clearTimeout(killer);

@@ -1,7 +1,8 @@
 import { readlink } from 'node:fs/promises';
 import { formatOfName, pack, type Format } from '../../archive/formats.js';
 import type { Member } from '../../archive/member.js';
-import { baseName, describePlace, joinPath, parentPath, placeKey } from '../../engine/place.js';
+import type { Job } from '../../engine/engine.js';
+import { baseName, describePlace, joinPath, parentOf, parentPath, placeKey } from '../../engine/place.js';
 import { LINK_MODES } from '../../engine/walk.js';
 import { TowlineError } from '../../errors/error.js';
 import { choice, converted, flag, integer, keyed } from '../../rules/fields.js';
@@ -11,6 +12,7 @@ import { renameByTemplate } from '../../rules/naming.js';
 import { FILTER_KEYS } from '../../rules/shared-fields.js';
 import { Template } from '../../rules/template.js';
 import { withFile, type FlowFile } from '../../rules/variables.js';
+import { inParallel } from '../../time/turns.js';
 import type { Action, StepContext } from '../action.js';
 import type { Selection } from '../selection.js';
 import { onlyChangedKey } from '../step-fields.js';
@@ -70,6 +72,28 @@ function checkNames(archive: string, format: Format, files: readonly FlowFile[])
   }
 }
 
+/** The empty folders, and those above them and the files. Entries of their own keep their modes and times. */
+async function folderMembers(
+  files: readonly FlowFile[],
+  empty: Selection['emptyFolders'],
+  job: Job,
+): Promise<Member[]> {
+  const places = new Map(empty.map(({ relative, place }) => [relative, place]));
+  for (let { relative, place } of [...files, ...empty])
+    while ((relative = parentPath(relative)) !== '' && !places.has(relative))
+      places.set(relative, (place = parentOf(place)));
+  const members: Member[] = [];
+  await inParallel(
+    [...places].sort(([a], [b]) => (a < b ? -1 : 1)).entries(),
+    32,
+    async ([index, [name, place]]) => {
+      const { mode, modified } = (await job.stat(place)) ?? {};
+      members[index] = { name, type: 'directory', size: 0, mode, modified, read: () => [] };
+    },
+  );
+  return members;
+}
+
 function plan(
   options: CompressOptions,
   { scope, job }: StepContext,
@@ -105,14 +129,18 @@ function plan(
   return Array.from(archives.values(), ({ relative, sources }) => {
     const format = formatFor(relative, options);
     checkNames(relative, format, sources);
-    const folders = archives.size > 1 || isPerFile || format === 'gz' ? [] : [...new Set(emptyFolders)];
+    const empty = archives.size > 1 || isPerFile || format === 'gz' ? [] : emptyFolders;
     return {
       sources,
       relative,
       outcome: 'packed',
+      isBundle: !isPerFile,
       async make(inputs, into) {
-        const members = await Promise.all(inputs.map(memberOf));
-        for (const name of folders) members.push({ name, type: 'directory', size: 0, read: () => [] });
+        const held = format.startsWith('tar') && !isPerFile ? inputs.map(({ file }) => file) : [];
+        const members = [
+          ...(await folderMembers(held, empty, job)),
+          ...(await Promise.all(inputs.map(memberOf))),
+        ];
         await pack(joinPath(into, relative), format, members, { ...options, signal: job.caller.signal });
         return undefined;
       },

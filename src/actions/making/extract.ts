@@ -34,7 +34,10 @@ function pieceFor(file: FlowFile, { unpacking }: ExtractOptions, { job }: StepCo
         { ...unpacking, signal, warn },
       );
       const below = (path: string): string => joinPath(relative, path);
-      return { files: files.map(below), folders: folders.map(below) };
+      return {
+        files: files.map(below),
+        folders: new Map(Array.from(folders, ([path, mode]) => [below(path), mode])),
+      };
     },
   };
 }

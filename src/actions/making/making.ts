@@ -5,6 +5,7 @@ import {
   baseName,
   describePlace,
   inside,
+  isLocal,
   localEntry,
   placeKey,
   type Entry,
@@ -12,6 +13,7 @@ import {
 } from '../../engine/place.js';
 import type { OverwritePolicy } from '../../engine/transfer/overwrite.js';
 import { incompleteListing } from '../../engine/walk.js';
+import { TowlineError } from '../../errors/error.js';
 import type { Field, Read } from '../../rules/fields.js';
 import { fixedLocation, type Location } from '../../rules/location.js';
 import { mistake } from '../../rules/mistake.js';
@@ -52,6 +54,8 @@ export interface Piece {
   readonly relative: string;
   /** What it makes is only known afterwards. */
   readonly makesMany?: boolean;
+  /** Its name says nothing of what is in it, so a file of that name holds other things. */
+  readonly isBundle?: boolean;
   /** Resolves with what it has put in the folder, if that is not just `relative`. */
   make(inputs: readonly Input[], into: string): Promise<Unpacked | undefined>;
 }
@@ -93,7 +97,7 @@ export const makingFlow: ActionWord['flow'] = (given, incoming, isLast) => {
 interface Result {
   readonly piece: Piece;
   readonly files: FlowFile[];
-  readonly folders: readonly string[];
+  readonly folders: Unpacked['folders'];
 }
 
 class Making {
@@ -131,13 +135,13 @@ class Making {
   }
 
   private async make(piece: Piece, index: number): Promise<void> {
-    const { dryRun, report } = this.context;
+    const { dryRun, report, mayBeDeleted } = this.context;
     const [into, fetched] = [this.folder('made', index), this.folder('fetched', index)];
     const started = performance.now();
     let sources = piece.sources;
     let made: Omit<Result, 'piece'> = {
       files: piece.makesMany ? [] : [this.planned(piece, index)],
-      folders: [],
+      folders: new Map(),
     };
     if (!dryRun) {
       await discard(into);
@@ -147,7 +151,7 @@ class Making {
         sources = inputs.map(({ file }) => file);
         made = await this.examine(
           into,
-          (await piece.make(inputs, into.path)) ?? { files: [piece.relative], folders: [] },
+          (await piece.make(inputs, into.path)) ?? { files: [piece.relative], folders: new Map() },
         );
       } catch (error) {
         await discard(into);
@@ -165,7 +169,12 @@ class Making {
       report({ file, outcome: piece.outcome, target, bytes: 0, duration }),
     );
     const origin = sources.flatMap((file) => (file.consumed ? (file.origin ?? placeKey(file.place)) : []));
-    const unique = this.options.onlyChanged === true || sources.some((file) => file.unique);
+    const unique =
+      this.options.onlyChanged === true ||
+      sources.some(
+        (file) =>
+          file.unique === true || (piece.isBundle && (file.consumed === true || mayBeDeleted?.(file.place))),
+      );
     const lineage = {
       changed: true,
       ...(unique && { unique }),
@@ -209,10 +218,12 @@ class Making {
     for (const { folder, results: bound } of groups.values()) {
       const [files, folders] = [
         bound.flatMap((result) => result.files),
-        bound.flatMap((result) => result.folders),
+        new Map(bound.flatMap((result) => [...result.folders])),
       ];
+      if (options.overwrite !== 'rename') refuseNamesakes(bound, folder);
       if (bound.some(({ piece }) => piece.makesMany))
-        await refuseDetours(context.job, folder, files, folders);
+        await refuseDetours(context.job, folder, files, [...folders.keys()]);
+      await this.makeFolders(folder, folders);
       const transfer = {
         to: fixedLocation(folder),
         overwrite: options.overwrite,
@@ -223,10 +234,39 @@ class Making {
       } as const;
       if (files.length > 0)
         delivered.push(await transferFiles(transfer, { ...context, files, describe: () => undefined }));
-      await inParallel(folders, 32, (relative) => context.job.makeFolder(inside(folder, relative)));
     }
     return delivered.flat();
   }
+
+  /** Before their files come, so that a private folder is never open. One that exists keeps its mode. */
+  private async makeFolders(top: Place, folders: Unpacked['folders']): Promise<void> {
+    const { job } = this.context;
+    const modes = new Map<string, number>();
+    await inParallel(isLocal(top) ? folders : [], 32, async ([relative, mode]) => {
+      if (mode !== undefined && !(await job.stat(inside(top, relative)))) modes.set(relative, mode);
+    });
+    await inParallel(folders.keys(), 32, (relative) => job.makeFolder(inside(top, relative)));
+    await inParallel(modes, 32, ([relative, mode]) =>
+      // A disk without modes takes the files all the same.
+      job.chmod(inside(top, relative), mode).catch(() => undefined),
+    );
+  }
+}
+
+function refuseNamesakes(results: readonly Result[], folder: Place): void {
+  const makers = new Map<string, Piece>();
+  for (const { piece, files } of results)
+    for (const { relative } of files) {
+      const rival = makers.get(relative);
+      const names = rival && [rival, piece].flatMap(({ sources }) => sources[0]?.relative ?? []);
+      if (names)
+        throw new TowlineError(
+          'name-collision',
+          `${names.join(' and ')} would both give ${describePlace(inside(folder, relative))}`,
+          { cure: 'Take them one at a time, set `overwrite: rename`, or put `{{ file.stem }}` in `to`.' },
+        );
+      makers.set(relative, piece);
+    }
 }
 
 const discard = ({ path }: Place): Promise<void> => rm(path, { recursive: true, force: true });

@@ -36,6 +36,12 @@ function namesFor(media: string, ending: string): string[] {
   return [splitExtension(media).stem, media].map((start) => foldCase(`${start}.${ending}`));
 }
 
+export function belongsTo(media: string, companion: string): boolean {
+  return Object.values(ENDINGS)
+    .flat()
+    .some((ending) => namesFor(media, ending).includes(foldCase(companion)));
+}
+
 export function isCompanion(name: string): boolean {
   return Object.values(ENDINGS)
     .flat()
@@ -66,11 +72,9 @@ export class Companions {
 
   /** The media that a companion belongs to. */
   ownersOf(companion: string): Entry[] {
-    const belongs = (media: string): boolean =>
-      Object.values(ENDINGS)
-        .flat()
-        .some((ending) => namesFor(media, ending).includes(foldCase(companion)));
-    return [...this.entries.values()].filter(({ name }) => mediaTypeOf(name) !== undefined && belongs(name));
+    return [...this.entries.values()].filter(
+      ({ name }) => mediaTypeOf(name) !== undefined && belongsTo(name, companion),
+    );
   }
 
   async bytes(

@@ -25,7 +25,7 @@ import { inTurn } from '../../store/file-lock.js';
 import { makePrivateFolder } from '../../store/folder.js';
 import { formatTime } from '../../text/format.js';
 import type { FileResult } from '../each-file.js';
-import { Companions, isCompanion } from './companions.js';
+import { belongsTo, Companions, isCompanion } from './companions.js';
 import { prepare, type Prepared } from './prepare.js';
 
 /** The step's fields for one file. */
@@ -116,14 +116,32 @@ export class Publishing {
         reason = `it is applied to ${entry.name}, and stays beside it`;
       });
     }
+    for (const { origin, media, removed } of this.publisher.catalogue.read().episodes) {
+      const isBeside =
+        origin?.site === file.place.site.id && parentPath(origin.path) === parentPath(file.place.path);
+      if (!isBeside || !media || removed || !belongsTo(baseName(origin.path), baseName(file.place.path)))
+        continue;
+      const place = { site: file.place.site, path: origin.path };
+      await this.inOrder(origin.name, async () => {
+        if (await this.tools.job.stat(place)) return;
+        // `after` has taken the media away, and the published copy stands in for it.
+        const copy = this.publisher.shelf.place(media.file);
+        await this.publish({ place, relative: origin.name, entry: file.entry }, origin.step, copy);
+        reason = `it is applied to ${baseName(origin.name)}, and stays where it is`;
+      });
+    }
     return { outcome: 'kept', reason, bytes: 0 };
   }
 
-  private async publish(file: FlowFile, step: Readonly<Record<string, string>>): Promise<FileResult> {
+  private async publish(
+    file: FlowFile,
+    step: Readonly<Record<string, string>>,
+    source = file.place,
+  ): Promise<FileResult> {
     const { job, dryRun } = this.tools;
-    const entry = await job.stat(file.place);
+    const entry = await job.stat(source);
     if (file.pinned && !(entry && isSameVersion(file.entry, entry))) return CHANGED;
-    if (dryRun && !(entry && isLocal(file.place)))
+    if (dryRun && !(entry && isLocal(source)))
       return {
         outcome: 'copied',
         target: this.publisher.shelf.folder,
@@ -131,15 +149,15 @@ export class Publishing {
         bytes: 0,
       };
     if (!entry)
-      throw new TowlineError('not-found', `Cannot read ${describePlace(file.place)}: it does not exist`);
-    if (isLocal(file.place)) return this.publishFrom(file.place, entry, file, step);
+      throw new TowlineError('not-found', `Cannot read ${describePlace(source)}: it does not exist`);
+    if (isLocal(source)) return this.publishFrom(source, entry, file, step);
     const copy = inside(
       this.tools.workFolder,
       `${hashOf(file.relative)}.${splitExtension(file.relative).ext}`,
     );
     try {
       const { outcome } = await job.transfer({
-        source: file.place,
+        source,
         entry,
         target: copy,
         overwrite: 'always',

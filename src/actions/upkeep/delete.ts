@@ -1,10 +1,11 @@
-import { Filter } from '../../engine/filter.js';
-import { describePlace, inside, placeKey } from '../../engine/place.js';
+import { Filter, hasWildcards } from '../../engine/filter.js';
+import { baseName, describePlace, inside, placeKey } from '../../engine/place.js';
 import { isSameVersion } from '../../engine/transfer/request.js';
 import { hasCode } from '../../errors/error.js';
 import { converted, keyed } from '../../rules/fields.js';
 import { FILTER_KEYS } from '../../rules/shared-fields.js';
 import type { FlowFile } from '../../rules/variables.js';
+import { count } from '../../text/format.js';
 import type { Action, StepContext } from '../action.js';
 import { describeSources } from '../selection.js';
 import { filesFromBefore, fromKey } from '../step-fields.js';
@@ -32,22 +33,53 @@ async function targetsOf(options: TargetOptions, context: StepContext): Promise<
 }
 
 /** To a file, or to anything in a folder. */
-async function objectionIn(target: FlowFile, { objectionTo, job }: StepContext): Promise<string | undefined> {
+async function objectionIn(target: FlowFile, { standingOf, job }: StepContext): Promise<string | undefined> {
   const inner =
     target.entry.type === 'directory'
       ? (await job.walk(target.place, { filter: new Filter(), links: 'keep' })).files
       : [];
-  const files = [
-    target,
-    ...Array.from(inner, ([relative, entry]) => ({ place: inside(target.place, relative), relative, entry })),
-  ];
-  return files.map((file) => objectionTo?.(file)).find(Boolean);
+  for (const [relative, entry] of inner) {
+    const { omission, objection } =
+      standingOf?.({ place: inside(target.place, relative), relative, entry }) ?? {};
+    if (omission && standingOf?.(target).omission) continue;
+    if (omission ?? objection) return objection ?? `an earlier step left out ${relative}`;
+  }
+  return standingOf?.(target).objection;
+}
+
+/** What an earlier step left out is in no copy, so it goes only if this step picks just such files, in the same terms. */
+function withoutOmitted(
+  targets: FlowFile[],
+  { from = [], filter }: TargetOptions,
+  context: StepContext,
+): FlowFile[] {
+  const standings = targets.map((file) => context.standingOf?.(file) ?? {});
+  const clearsUp = standings.some(({ wasTaken }) => wasTaken);
+  const { include = [], minSize, maxSize } = filter.toJSON();
+  const masks = from.map(({ template }) => baseName(template.text)).filter(hasWildcards);
+  const byMask = [...masks, ...include].some((mask) => /[^*.]/.test(mask));
+  const byLimit = filter.looksAtAge || (minSize ?? maxSize) !== undefined;
+  const isNamed = ({ place }: FlowFile): boolean =>
+    from.some(({ fixedFolder }) => placeKey(fixedFolder) === placeKey(place));
+  const wanted = targets.filter((file, index) => {
+    const omission = standings[index]?.omission;
+    if (!omission || isNamed(file)) return true;
+    if (clearsUp) return false;
+    return omission.by === 'name'
+      ? byMask
+      : byLimit && filter.takesFile(file.relative, file.entry, omission.at);
+  });
+  if (wanted.length < targets.length)
+    context.job.caller.inform(
+      `Sparing ${count(targets.length - wanted.length, 'file')} that an earlier step left out. To delete such files, put this step before that one.`,
+    );
+  return wanted;
 }
 
 async function run(options: TargetOptions, context: StepContext): Promise<FlowFile[]> {
   const { job, scope, dryRun } = context;
   context.describe(describeSources(options.from, scope));
-  const targets = await targetsOf(options, context);
+  const targets = withoutOmitted(await targetsOf(options, context), options, context);
   if (targets.length === 0) job.caller.inform('Nothing to delete.');
   const known = new Map(context.files.map((file) => [placeKey(file.place), file]));
   const gone = new Set<string>();
@@ -80,7 +112,11 @@ export const deleteAction: Action<TargetOptions> = {
   name: 'delete',
   summary:
     'Deletes files, or whole folders. It spares those that an earlier step did not deliver, and those that have changed or come since it read them.',
-  role: 'deletes',
+  deletesIn: ({ from = [] }) =>
+    from.map(({ fixedFolder }) => ({
+      ...fixedFolder,
+      path: fixedFolder.path.replace(/(^|\/)[^/]*[*?[{].*/, ''),
+    })),
   flow: filesFromBefore,
   findsFiles: ({ from }) => from !== undefined,
   run,

@@ -60,6 +60,10 @@ async function run(options: PruneOptions, context: StepContext): Promise<FlowFil
     job.caller.warn('Nothing is pruned, because an earlier step failed or left a file unsent.');
     return [...files];
   }
+  if (context.cameEmpty) {
+    job.caller.inform('Nothing is pruned, because the steps before made no new copy.');
+    return [...files];
+  }
   const { wild } = options.from[0].source(scope);
   const copies = (await findTargets(options, context)).filter(({ entry }) => entry.type !== 'link');
   const undated = copies.find(({ entry }) => entry.modified === undefined);

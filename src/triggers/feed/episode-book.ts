@@ -42,10 +42,11 @@ export class EpisodeBook {
     options: EpisodeBook['options'],
     context: EpisodeBook['context'],
     followed: Followed,
+    inherited: Iterable<[string, Seen]> = [],
   ): Promise<EpisodeBook> {
     const { htmlToText } = await import('../../podcast/xml/text.js');
     const known = await context.seen.all({ rule: context.rule.name, folder: followed.key });
-    return new EpisodeBook(options, context, followed, known, htmlToText);
+    return new EpisodeBook(options, context, followed, new Map([...inherited, ...known]), htmlToText);
   }
 
   private get watched(): Watched {

@@ -2,6 +2,7 @@ import { baseName } from '../../engine/place.js';
 import { classified, type TowlineError } from '../../errors/error.js';
 import { describeFeed, feedKey, placeOnWeb } from '../../podcast/feed-address.js';
 import type { EndedRun } from '../../runs/workshop.js';
+import type { Download } from '../../store/downloads.js';
 import { count, formatDuration } from '../../text/format.js';
 import { retryDelay } from '../../time/retry.js';
 import { inParallel } from '../../time/turns.js';
@@ -9,7 +10,7 @@ import { DAY } from '../../time/zone.js';
 import type { Trigger, TriggerMemory } from '../trigger.js';
 import { attend, FEEDS_AT_ONCE, Follower } from './follower.js';
 import { feedSchema, feedsOf, type FeedOptions } from './options.js';
-import { retain } from './retention.js';
+import { isDownload, retain } from './retention.js';
 
 const subjectOf = ({ source }: FeedOptions): string =>
   source === 'subscriptions' ? source : 'url' in source ? feedKey(source) : `podcast-${source.hosted}`;
@@ -100,9 +101,14 @@ export const feed: Trigger<FeedOptions> = {
     }).site;
   },
 
-  async made(_options, { rule, event: { folder, episode }, place, source }, { downloads, job }) {
-    const entry = source?.episode && (await job.stat(place));
-    if (!entry || folder === undefined || !episode) return;
+  async made(_options, file, { downloads, job }) {
+    const { rule, event, place } = file;
+    const { folder, episode } = event;
+    if (folder === undefined || !episode) return;
+    const own = async (): Promise<Download[]> =>
+      (await downloads.of({ rule: rule.name, folder })).filter((each) => each.episode === episode.key);
+    const entry = (await isDownload(file, own, job)) && (await job.stat(place));
+    if (!entry) return;
     await downloads.add({
       ...{ rule: rule.name, feed: folder, episode: episode.key, site: place.site.id, path: place.path },
       ...{

@@ -1,6 +1,7 @@
 import type { Job } from '../../engine/engine.js';
 import type { Entry, Place } from '../../engine/place.js';
 import type { SiteBook } from '../../rules/site-book.js';
+import type { MadeFile } from '../../runs/workshop.js';
 import type { Download } from '../../store/downloads.js';
 import type { Watched } from '../../store/seen-files.js';
 import { formatDuration } from '../../text/format.js';
@@ -31,6 +32,19 @@ export async function intactFile(
     (entry.size ?? null) === download.size &&
     (entry.modified ?? null) === download.modified;
   return site && same ? { place: { site, path: download.path }, entry } : undefined;
+}
+
+/** The episode's first copy outside the run counts, also when a later step moves it or changes it. Further copies do not. */
+export async function isDownload(
+  { event, place, source, isFromWork }: MadeFile,
+  own: () => Promise<Download[]>,
+  job: Job,
+): Promise<boolean> {
+  if (source?.episode) return true;
+  if (source && isFromWork) return source.relative === event.files?.[0]?.relative;
+  const { site, path } = source?.place ?? place;
+  const isKnown = (await own()).some((each) => each.site === site.id && each.path === path);
+  return isKnown && !(source && (await job.stat(source.place)));
 }
 
 /** Deletes the downloads of one feed that are past `keep` or `keep_for`. */

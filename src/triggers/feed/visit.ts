@@ -9,6 +9,7 @@ import { inParallel } from '../../time/turns.js';
 import type { TriggerContext } from '../trigger.js';
 import { EpisodeBook, type Listed } from './episode-book.js';
 import type { FeedOptions, Followed } from './options.js';
+import { inherit, noteAddress } from './succession.js';
 
 /** What a rule remembers of a feed, besides its episodes. */
 export interface FeedState {
@@ -146,7 +147,9 @@ export class Visit {
   /** Resolves with whether all that is new has its run. */
   private async takeIn(feed: Feed): Promise<boolean> {
     const { state, options, dueBy } = this;
-    const book = await EpisodeBook.open(options, this.context, this.followed);
+    const inherited = state.began ? undefined : await inherit(this.context, this.followed, feed);
+    if (inherited) state.began = true;
+    const book = await EpisodeBook.open(options, this.context, this.followed, inherited);
     const listed = await this.withOlderPages(feed, book);
     const wanted = await book.sortOut(listed, { most: state.began ? Infinity : options.backfill, dueBy });
     const taken: boolean[] = [];
@@ -157,6 +160,8 @@ export class Visit {
       async (each) => void taken.push(await book.offer(each, feed, state.isPublic === true)),
     );
     state.began = true;
+    await this.save();
+    await noteAddress(this.context, this.followed, feed);
     return taken.every(Boolean);
   }
 
@@ -188,6 +193,7 @@ export class Visit {
     const text = JSON.stringify(this.state);
     if (text !== this.saved)
       await this.context.triggerState.set(this.context.rule.name, this.followed.key, text);
+    this.saved = text;
   }
 }
 

@@ -1,0 +1,55 @@
+interface Interpreter {
+  readonly name: RegExp;
+  /** The option after which code comes. */
+  readonly code: RegExp;
+  /** Options whose value is the next word. */
+  readonly valued?: RegExp;
+  /** It joins all later words into the code. */
+  readonly joins?: boolean;
+  /** It has no script, so a plain word does not end its options. */
+  readonly mixes?: boolean;
+}
+
+const INTERPRETERS: readonly Interpreter[] = [
+  {
+    name: /^(ba|da|a|z|k|t?c|fi)?sh$/,
+    code: /^-[a-z]*c[a-z]*$/i,
+    valued: /^[-+][a-z]*o$|^--(rc|init-)file$/i,
+  },
+  { name: /^python[\d.]*$/, code: /^-[a-zA-Z]*c$/, valued: /^-[WX]$/ },
+  { name: /^(perl|ruby)$/, code: /^-[a-z]*e$/i, valued: /^-[IrC]$/ },
+  { name: /^node$/, code: /^(-p?e|-p|--eval|--print)$/, valued: /^(-r|--require|--import|--input-type)$/ },
+  { name: /^php$/, code: /^-[rRBE]$/, valued: /^-[cd]$/ },
+  { name: /^(su|runuser|flock|script)$/, code: /^(-[a-z]*c|--command)$/, mixes: true },
+  { name: /^cmd$/, code: /^\/[ck]$/i, joins: true, mixes: true },
+  { name: /^(powershell|pwsh)$/, code: /^-c(om(mand)?)?$/i, joins: true, mixes: true },
+];
+
+function codeAfter(words: readonly string[], start: number, interpreter: Interpreter): number[] {
+  const { code, valued, joins, mixes } = interpreter;
+  const found: number[] = [];
+  let awaitsCode = false;
+  for (let at = start + 1; at < words.length; at++) {
+    const word = words[at] ?? '';
+    if (joins && awaitsCode) found.push(at);
+    else if (/^[-+]/.test(word) || code.test(word)) {
+      awaitsCode ||= code.test(word);
+      // Code may also be written onto its option.
+      if (/^(-[a-z]*[ce]|--eval=|--command=)[^=]*\{[{%]/.test(word)) found.push(at);
+      if (valued?.test(word)) at++;
+    } else if (awaitsCode) {
+      found.push(at);
+      awaitsCode = false;
+    } else if (!mixes) break;
+  }
+  return found;
+}
+
+/** The indexes of the words of a command that a shell, or the like, may run as code. */
+export function codeWords(words: readonly string[]): number[] {
+  return words.flatMap((word, start) => {
+    const program = word.replace(/^.*[/\\]|\.exe$/gi, '').toLowerCase();
+    const interpreter = INTERPRETERS.find(({ name }) => name.test(program));
+    return interpreter ? codeAfter(words, start, interpreter) : [];
+  });
+}
