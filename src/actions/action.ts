@@ -1,7 +1,9 @@
 import type { Job } from '../engine/engine.js';
+import type { Filter } from '../engine/filter.js';
 import type { Place } from '../engine/place.js';
 import type { BaseStore } from '../engine/sync/base.js';
 import type { TowlineError } from '../errors/error.js';
+import type { Location } from '../rules/location.js';
 import type { SiteBook } from '../rules/site-book.js';
 import type { Scope } from '../rules/template.js';
 import type { FlowFile } from '../rules/variables.js';
@@ -31,22 +33,41 @@ export interface StepMemory {
   readonly shared: Pick<TriggerState, 'get' | 'update'>;
 }
 
-/** A step passed a file over at this time: because its masks ask for other names, or for any other reason. */
-export interface Omission {
-  readonly by: 'name' | 'other';
-  readonly at: number;
+/** Where a step that carries files takes them from, and puts them. */
+export interface Route {
+  readonly from?: readonly Location[];
+  readonly to?: Location;
+  readonly filter: Filter;
+  /** Whether the next step gets what it made, rather than what it read. */
+  readonly handsOnCopies?: boolean;
 }
 
-/** What became of a file in a folder that an earlier step has read. */
-export interface Standing {
-  readonly wasTaken?: boolean;
-  readonly omission?: Omission;
-  /** Why it is not safe to delete. */
-  readonly objection?: string;
+/** What a deleting step asks for. */
+export interface Aim {
+  /** By its key. */
+  readonly folder: string;
+  /** For names, without those that fit all. */
+  readonly masks: readonly string[];
+  readonly minAge?: number;
+}
+
+export interface Safeguards {
+  /** An earlier step has failed, and the run went on or is under `on_failure`. */
+  readonly afterFailure?: 'tolerated' | 'fatal';
+  /** Something that earlier steps took on has not arrived anywhere, so nothing may be deleted on their account. */
+  readonly fellShort?: boolean;
+  /** A later step deletes where this one, or one before it, reads. */
+  readonly sourcesGo?: boolean;
+  /** Only if a later step deletes by `from`: notes the files that this one takes on. */
+  readonly noteTaken?: (files: readonly FlowFile[]) => void;
+  /** Why a file that earlier steps are there to deliver is not safe to delete, if it is not. */
+  readonly objectionTo?: (file: FlowFile, aim: Aim) => 'undelivered' | 'not-taken' | 'changed' | undefined;
+  /** Whether the earlier steps that were to put something there have not. */
+  readonly gotNothing?: (location: Location) => boolean;
 }
 
 /** All that an action may use. A step can be started again after a failure or a crash, and must be safe to repeat. */
-export interface StepContext {
+export interface StepContext extends Safeguards {
   readonly job: Job;
   readonly scope: Scope;
   /** The files that come from the trigger or the step before. */
@@ -69,21 +90,6 @@ export interface StepContext {
   readonly insists?: boolean;
   /** Whether a person has allowed the deletions of this name. */
   readonly approves: (deletions: string) => boolean;
-  /** An earlier step has failed, and the run went on or is under `on_failure`. */
-  readonly afterFailure?: 'tolerated' | 'fatal';
-  /** Something that earlier steps took on has not arrived anywhere, so nothing may be deleted on their account. */
-  readonly fellShort?: boolean;
-  /** Earlier steps were to deliver something, and found no files. */
-  readonly cameEmpty?: boolean;
-  /** Whether a later step deletes in a folder that holds this place. */
-  readonly mayBeDeleted?: (place: Place) => boolean;
-  /** Only if a later step deletes by `from`: notes what this one found in a folder, and the names that it left out. */
-  readonly noteReading?: (
-    folder: Place,
-    files: readonly FlowFile[],
-    leftOut: ReadonlyMap<string, Omission['by']>,
-  ) => void;
-  readonly standingOf?: (file: FlowFile) => Standing;
   readonly memory: StepMemory;
   /** Notes the step's inputs, with templates filled in, for the run's history. */
   describe(inputs: Readonly<Record<string, string>>): void;
@@ -99,8 +105,9 @@ export interface Action<Options = unknown> extends ActionWord<Options> {
   standsBy?(options: Options): boolean;
   /** `delivers` sends files, or makes others of them. `seals` too, and its files must not go on if it fails. */
   readonly role?: 'delivers' | 'seals';
-  /** The folders in which it deletes files of its own choosing, heeding the steps that have a role. */
-  deletesIn?(options: Options): Place[];
+  route?(options: Options): Route;
+  /** Where it deletes files of its own choosing, heeding the steps that have a route. */
+  deletesFrom?(options: Options): readonly Location[] | undefined;
   /** Whether it can be run for one of its files alone, to send that again. */
   sendsSingly?(options: Options): boolean;
   /** Resolves with the files to hand on. */

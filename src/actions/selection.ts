@@ -15,7 +15,7 @@ import { TowlineError } from '../errors/error.js';
 import type { Location } from '../rules/location.js';
 import type { Scope } from '../rules/template.js';
 import { withFile, type FlowFile } from '../rules/variables.js';
-import type { Omission, StepContext } from './action.js';
+import type { StepContext } from './action.js';
 import { changedSince } from './changed-files.js';
 
 export interface SelectionOptions {
@@ -38,7 +38,7 @@ export interface Selection {
 }
 
 /** With the folder or file that was read. */
-type Finding = Selection & { readonly folder: Place; readonly passedOver?: Map<string, Omission['by']> };
+type Finding = Selection & { readonly folder: Place };
 
 function emptyFoldersOf({ files, folders }: Tree): string[] {
   const empty = new Set(folders);
@@ -80,11 +80,7 @@ async function find(
     (avoid !== undefined && placeKey(found) === placeKey(avoid));
   const depth = glob === undefined || glob.includes('**') ? Infinity : glob.split('/').length;
   const only = glob === undefined ? undefined : globMatcher(glob, filter.ignoresCase);
-  const passedOver = new Map<string, Omission['by']>();
-  const hasOtherName = (relative: string): boolean =>
-    filter.entersFolder(relative) && (only?.(relative) === false || !filter.takesName(relative));
   const tree = await job.walk(folder, {
-    onLeftOut: (relative) => passedOver.set(relative, hasOtherName(relative) ? 'name' : 'other'),
     filter,
     links,
     depth,
@@ -105,7 +101,6 @@ async function find(
         : emptyFoldersOf(tree).map((relative) => ({ place: inside(folder, relative), relative })),
     gaps: tree.gaps,
     folder,
-    passedOver,
   };
 }
 
@@ -141,19 +136,15 @@ export async function select(
   const { job, files, dataFolder } = context;
   if (!options.from) {
     const now = Date.now();
-    return {
-      files: files.filter(({ relative, entry }) => options.filter.takesFile(relative, entry, now)),
-      emptyFolders: [],
-      gaps: [],
-      leftOut: [],
-    };
+    const taken = files.filter(({ relative, entry }) => options.filter.takesFile(relative, entry, now));
+    context.noteTaken?.(taken);
+    return { files: taken, emptyFolders: [], gaps: [], leftOut: [] };
   }
   const found: Finding[] = [];
   for (const [location, scope] of filledIn(options.from, context))
     found.push(await find(job, location, scope, options, dataFolder));
-  for (const { folder, files: taken, passedOver = new Map() } of found)
-    context.noteReading?.(folder, taken, passedOver);
   const admitted = found.flatMap((selection) => selection.files).filter((file) => context.admits(file));
+  context.noteTaken?.(admitted);
   const all = options.onlyChanged ? await changedSince(admitted, context) : admitted;
   const unmet = new Map(files.filter(({ consumed }) => consumed).map((file) => [placeKey(file.place), file]));
   for (const [index, file] of unmet.size > 0 ? all.entries() : []) {

@@ -27,6 +27,7 @@ export function transferAction({ needsTo, move, handsOnCopies, ...word }: Kind):
     ...word,
     findsFiles: ({ from }) => from !== undefined,
     role: 'delivers',
+    route: (options) => options,
     run: transferFiles,
     sendsSingly: ({ to }) => to !== undefined && !move,
     schema: (setting) => {

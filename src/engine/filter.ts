@@ -48,18 +48,20 @@ interface Mask {
   readonly matches: (relative: string) => boolean;
 }
 
-/** A mask with a slash is a path from the top; one without is a name at any depth. */
-function compile(masks: readonly string[] = [], ignoreCase = false): Mask[] {
-  return masks
+const singly = (lists: readonly string[] = []): string[] =>
+  lists
     .flatMap((list) => list.split(/(?<!\\);/))
     .map((mask) => mask.trim())
-    .filter((mask) => mask !== '')
-    .map((mask) => {
-      const glob = mask.replace(/\/+$/, '');
-      const matches = globMatcher(glob.replace(/^\.?\//, '') || '**', ignoreCase);
-      const byName = (relative: string): boolean => matches(baseName(relative));
-      return { foldersOnly: glob !== mask, matches: glob.includes('/') ? matches : byName };
-    });
+    .filter((mask) => mask !== '');
+
+/** A mask with a slash is a path from the top; one without is a name at any depth. */
+function compile(masks?: readonly string[], ignoreCase = false): Mask[] {
+  return singly(masks).map((mask) => {
+    const glob = mask.replace(/\/+$/, '');
+    const matches = globMatcher(glob.replace(/^\.?\//, '') || '**', ignoreCase);
+    const byName = (relative: string): boolean => matches(baseName(relative));
+    return { foldersOnly: glob !== mask, matches: glob.includes('/') ? matches : byName };
+  });
 }
 
 export function* foldersAbove(relative: string): Iterable<string> {
@@ -115,6 +117,10 @@ export class Filter {
   get byName(): Filter {
     const { include, exclude, ignoreCase } = this.options;
     return new Filter({ include, exclude, ignoreCase });
+  }
+
+  get masks(): { include: string[]; exclude: string[] } {
+    return { include: singly(this.options.include), exclude: singly(this.options.exclude) };
   }
 
   toJSON(): FilterOptions {

@@ -1,5 +1,5 @@
 import type { Action, FileReport } from '../actions/action.js';
-import { describePlace, pathWithin, placeKey } from '../engine/place.js';
+import { describePlace, placeKey } from '../engine/place.js';
 import { Held } from '../engine/sync/guards.js';
 import { classified, type Failure, hasCode, TowlineError } from '../errors/error.js';
 import { type Gate, RUN_RETRY, type Step } from '../rules/rule.js';
@@ -11,7 +11,7 @@ import { retryDelay } from '../time/retry.js';
 import { describeGate, hasGate, isAboutFiles, passing } from './gate.js';
 import { Holds, isDelivery, type Hold } from './holds.js';
 import { restoredFile, storedFile, type Position } from './position.js';
-import { noteReading, standingOf } from './readings.js';
+import { safeguardsFor } from './safeguards.js';
 import {
   isWorkFile,
   jobOf,
@@ -19,7 +19,6 @@ import {
   performStep,
   withTimeLimit,
   type RunContext,
-  type Safeguards,
   type StepPlan,
 } from './step.js';
 
@@ -97,10 +96,8 @@ export class Attempt {
       });
       return { status: 'failed', error: { code, message, cure } };
     }
-    this.holds.refuseSourcesOf(
-      this.files.filter(({ fate, place }) => fate === 'passed' && isWorkFile(this.run.dataFolder, place)),
-    );
-    await this.remember();
+    this.holds.refuseSourcesOf(this.stranded);
+    if (this.stranded.length === 0) await this.remember();
     await this.conclude('succeeded', signal);
     return this.holds.areAllDeferred
       ? { status: 'skipped', note: 'the file changed or went away before it was sent' }
@@ -230,6 +227,7 @@ export class Attempt {
       delivers && !finds ? this.files.map(({ place, fate }) => [placeKey(place), fate ?? 'passed']) : [],
     );
     const wanted = this.position.list === 'do' ? this.run.event.resend?.source : undefined;
+    const wasPending = this.position.delivery === 'pending';
     let reported = 0;
     let learnt: string | undefined;
     const plan: StepPlan = {
@@ -239,14 +237,21 @@ export class Attempt {
       admits: (file) =>
         (wanted === undefined || describePlace(file.place) === wanted) &&
         (!aboutFound || condition.holds(withFile(scope, file))),
-      safeguards: this.safeguards(step),
+      safeguards: safeguardsFor(step, {
+        rule: this.run.rule,
+        position: this.position,
+        brought: this.holds.files,
+        hasStranded: this.stranded.length > 0,
+        scope,
+        actionOf: (each) => this.actionOf(each),
+      }),
       learn: (value) => (learnt = value),
       onFile: (report) => {
         const key = placeKey(report.file.place);
         if (report.outcome === 'kept') fates.set(key, 'refused');
         else if (delivers && fates.get(key) !== 'refused' && isDelivery(report, false))
           fates.set(key, 'sent');
-        this.noteFile(report);
+        this.noteFile(report, step);
         reported++;
       },
     };
@@ -266,6 +271,7 @@ export class Attempt {
     const taken = new Set(files);
     const next =
       finds && !standsBy ? handedOn : [...handedOn, ...this.files.filter((file) => !taken.has(file))];
+    if (finds && delivers) this.noteDropped(next, wasPending);
     return fates.size === 0 ? next : next.map(withFate);
   }
 
@@ -273,38 +279,39 @@ export class Attempt {
     return this.run.actions.find(({ name }) => name === step.action) as Action;
   }
 
-  private safeguards(step: Step): Safeguards {
-    const { position } = this;
-    const { steps, onFailure } = this.run.rule;
-    const afterFailure = position.failure ? 'fatal' : position.tolerated ? 'tolerated' : undefined;
-    const fellShort =
-      afterFailure !== undefined || position.delivery === 'short' || position.delivery === 'pending';
-    const all = [...steps, ...onFailure];
-    const [before, after] = [all.slice(0, all.indexOf(step)), all.slice(all.indexOf(step) + 1)];
-    const doomed = after.flatMap((later) => this.actionOf(later).deletesIn?.(later.options) ?? []);
-    const delivers = (each: Step): boolean => this.actionOf(each).role !== undefined;
-    return {
-      afterFailure,
-      fellShort,
-      cameEmpty: position.delivery === undefined && before.some(delivers),
-      mayBeDeleted: (place) =>
-        doomed.some((folder) => pathWithin(placeKey(folder), placeKey(place)) !== undefined),
-      noteReading:
-        delivers(step) && doomed.length > 0
-          ? (...reading) =>
-              noteReading((position.readings ??= { at: Date.now(), folders: [], found: {} }), ...reading)
-          : undefined,
-      standingOf: (file) => (position.readings ? standingOf(position.readings, file, fellShort) : {}),
-    };
+  /** Work files that a step passed over. They go with the run. */
+  private get stranded(): FlowFile[] {
+    return this.files.filter(
+      ({ fate, place }) => fate === 'passed' && isWorkFile(this.run.dataFolder, place),
+    );
   }
 
-  private noteFile(report: FileReport): void {
+  /** A step with `from` hands on only its own files. */
+  private noteDropped(next: readonly FlowFile[], wasPending: boolean): void {
+    const kept = new Set(next.map(({ place }) => placeKey(place)));
+    const dropped = this.files.find(
+      ({ fate, place }) =>
+        (fate === 'passed' || (wasPending && !fate)) &&
+        isWorkFile(this.run.dataFolder, place) &&
+        !kept.has(placeKey(place)),
+    );
+    if (!dropped) return;
+    this.position.delivery = 'short';
+    this.run.log.add(
+      'warn',
+      `${dropped.relative} was made, but no step delivered it before one with \`from\` took over.`,
+    );
+  }
+
+  private noteFile(report: FileReport, { id }: Step): void {
     const { file, outcome, target } = report;
     const { position } = this;
     // A copy in the work folder goes with the run, so it is no delivery.
     const toWorkFolder = target !== undefined && isWorkFile(this.run.dataFolder, target);
     if (outcome === 'failed') return void this.failedFiles.push(file);
     this.holds.note(report, toWorkFolder);
+    if (isDelivery(report, toWorkFolder) && !position.fruitful?.includes(id))
+      (position.fruitful ??= []).push(id);
     if (outcome === 'kept' || outcome === 'deferred' || position.delivery === 'short')
       position.delivery = 'short';
     else if (isDelivery(report, toWorkFolder)) position.delivery = 'made';
@@ -320,7 +327,7 @@ export class Attempt {
       failures: 0,
       holds: [],
       failure,
-      readings: this.position.readings,
+      taken: this.position.taken,
     };
     this.files = this.holds.files.length > 0 ? this.holds.files : this.failedFiles;
     await this.save(this.run.rule.onFailure.length > 0);

@@ -21,9 +21,11 @@ async function survivors(store: Store, run: string, files: readonly FlowFile[]):
     const source = describePlace(file.place);
     const found = moves.get(source) ?? (deleted.has(source) ? copies.get(source) : storedFile(file));
     const { relative, entry, unique } = file;
+    // The follower's `delete` must spare it too.
+    const fate = file.fate && file.fate !== 'sent' ? 'passed' : undefined;
     // A copy's time is only as exact as its disk.
     const seen = found?.path === file.place.path ? entry : { ...entry, precision: DAY };
-    return found ? { site: found.site, path: found.path, relative, entry: seen, unique } : [];
+    return found ? { site: found.site, path: found.path, relative, entry: seen, unique, fate } : [];
   });
 }
 

@@ -1,4 +1,4 @@
-import { describePlace } from '../engine/place.js';
+import { describePlace, type Entry } from '../engine/place.js';
 import { TowlineError, type Failure } from '../errors/error.js';
 import type { SiteBook } from '../rules/site-book.js';
 import type { FlowFile } from '../rules/variables.js';
@@ -6,7 +6,6 @@ import type { FileRecord, StoredFile } from '../store/records.js';
 import type { FileReport } from '../actions/action.js';
 import type { Secrets } from '../errors/secrets.js';
 import type { Hold } from './holds.js';
-import type { Readings } from './readings.js';
 
 /** How far a run has come. It is stored between steps, so that the run can go on after a crash. */
 export interface Position {
@@ -23,7 +22,10 @@ export interface Position {
   tolerated?: boolean;
   /** Whether all that steps took on has left the work folder. Undefined until one takes anything on. `used`: a program got it. */
   delivery?: 'pending' | 'used' | 'made' | 'short';
-  readings?: Readings;
+  /** The steps that have delivered something. */
+  fruitful?: string[];
+  /** By key, each file as it was when a step took it on. Only if a later step deletes by `from`. */
+  taken?: Record<string, Pick<Entry, 'size' | 'modified' | 'precision'>>;
   /** What steps want to remember if the run delivers everything, by step. */
   learnt?: Record<string, string>;
   failure?: Failure & { readonly step: string };

@@ -1,4 +1,4 @@
-import type { Action, FileReport, StepContext } from '../actions/action.js';
+import type { Action, FileReport, Safeguards, StepContext } from '../actions/action.js';
 import type { Engine, Job } from '../engine/engine.js';
 import { describePlace, inside, localPlace, pathWithin, placeKey, type Place } from '../engine/place.js';
 import type { BaseStore } from '../engine/sync/base.js';
@@ -52,12 +52,6 @@ export interface RunContext {
     signal: AbortSignal,
   ) => Promise<void>;
 }
-
-/** What keeps a step from deleting on the strength of work that was not done. */
-export type Safeguards = Pick<
-  StepContext,
-  'afterFailure' | 'fellShort' | 'cameEmpty' | 'mayBeDeleted' | 'noteReading' | 'standingOf'
->;
 
 export interface StepPlan extends Pick<StepContext, 'scope' | 'admits'> {
   readonly step: Step;

@@ -13,7 +13,7 @@ export class Downloads {
   }
 
   /** Newest first. One is `settled` once its run has ended well. */
-  async of({ rule, folder }: Watched): Promise<(Download & { settled: boolean })[]> {
+  async of({ rule, folder }: Watched, episode?: string): Promise<(Download & { settled: boolean })[]> {
     const rows = await this.database.read((db) =>
       db
         .selectFrom('downloads')
@@ -27,6 +27,7 @@ export class Downloads {
         .select('state')
         .where('downloads.rule', '=', rule)
         .where('feed', '=', folder)
+        .$if(episode !== undefined, (query) => query.where('episode', '=', episode ?? ''))
         .orderBy('published_at', 'desc')
         .orderBy('saved_at', 'desc')
         .execute(),

@@ -82,6 +82,95 @@ const CASES = {
     [],
     [],
   ],
+  'markers go with their files': [
+    { do: [{ copy: { from: 'in/*.csv', to: 'out' } }, { delete: { from: ['in/*.csv', 'in/*.pdf'] } }] },
+    [],
+    ['a.csv'],
+  ],
+  'an age of its own is no reason to delete what was excluded': [
+    {
+      do: [
+        { compress: { from: 'in', exclude: '*', min_age: '7d', to: 'out' } },
+        { delete: { from: 'in', min_age: '7d' } },
+      ],
+    },
+    ['a.csv', 'b.pdf'],
+    [],
+  ],
+  'a step that was skipped has delivered nothing': [
+    { do: [{ copy: { from: 'in', to: 'out' }, unless_exists: 'out' }, EMPTY] },
+    ['a.csv', 'b.pdf'],
+    [],
+  ],
+  'nor one that failed before it read': [
+    {
+      do: [{ encrypt: { from: 'in', public_key: 'absent.asc', to: 'out' }, continue_on_error: true }, EMPTY],
+    },
+    ['a.csv', 'b.pdf'],
+    [],
+  ],
+  'a condition leaves files out as a filter does': [
+    { do: [{ copy: { from: 'in', to: 'out' }, if: "file.ext == 'csv'" }, EMPTY] },
+    ['b.pdf'],
+    ['a.csv'],
+  ],
+  'so does a trigger': [
+    { when: { watch: { path: 'in', include: '*.csv', settle: '10ms' } }, do: [SEND, EMPTY] },
+    ['b.pdf'],
+    ['a.csv'],
+  ],
+  'and a sync': [
+    { do: [{ sync: { from: 'in', to: 'out', exclude: '*.pdf' } }, EMPTY] },
+    ['b.pdf'],
+    ['a.csv'],
+  ],
+  'what lay in a folder that a step moves files to is not packed with them': [
+    { do: [{ move: { from: 'each.mjs', to: 'in' } }, { compress: { as: 'x.zip', to: 'out' } }, EMPTY] },
+    ['a.csv', 'b.pdf'],
+    ['x.zip'],
+  ],
+  'an archive that a later one pushes out of the flow is not delivered': [
+    { do: [PACK, { compress: { from: 'each.mjs', as: 'x.zip' } }, SEND, EMPTY] },
+    ['a.csv', 'b.pdf'],
+    ['x.zip'],
+  ],
+  'nor one that a filter passes over': [
+    {
+      do: [
+        { compress: { from: 'in', as: '{{ file.name }}.gz' } },
+        { copy: { to: 'out', include: 'a.*' } },
+        EMPTY,
+      ],
+    },
+    ['a.csv', 'b.pdf'],
+    ['a.csv.gz'],
+  ],
+  'a folder that no step reads is simply emptied': [
+    { do: [{ copy: { from: '*.mjs', to: 'elsewhere' } }, EMPTY] },
+    [],
+    [],
+  ],
+  'what could not be decrypted does not go on': [
+    watching({ decrypt: { passphrase: 'some words' }, continue_on_error: true }, SEND),
+    ['a.csv', 'b.pdf'],
+    [],
+  ],
+  'prune waits for a copy in its own folder': [
+    {
+      do: [
+        { compress: { from: 'each.mjs', as: 'x.zip', to: 'out' } },
+        { copy: { to: 'in' }, unless_exists: 'in' },
+        { prune: { from: 'in/*', keep: 1 } },
+      ],
+    },
+    ['a.csv', 'b.pdf'],
+    ['x.zip'],
+  ],
+  'an archive of copies is numbered too': [
+    { do: [{ download: { from: 'in' } }, { compress: { as: 'taken.zip', to: 'out' } }, EMPTY] },
+    [],
+    ['taken (1).zip'],
+  ],
   'an archive of files that are then deleted replaces no other': [
     { do: [PACK, SEND, EMPTY] },
     [],
@@ -139,6 +228,28 @@ for (const [title, [rule, stays, sent]] of Object.entries(CASES))
       [stays, [...sent, 'taken.zip'].sort()],
     );
   });
+
+test('a rule that follows spares what the one before did not send', async (scene) => {
+  const project = new Project(scene, {
+    rules: {
+      r: { do: [{ copy: { from: 'in', to: 'out', overwrite: 'never' } }] },
+      next: { when: { rule: { name: 'r' } }, do: [{ delete: {} }] },
+    },
+  });
+  project.folder.write({ 'in/a': 'new', 'in/b': 'new', 'out/a': 'another' });
+  await project.ok('run', 'r');
+  assert.equal(project.folder.sub('in').names(), ['a']);
+});
+
+test('a file that a program has changed in place is offered again after a failure', async (scene) => {
+  const change = { exec: { command: ['sed', '-i', 's/one/uno!/', '{{ file.path }}'] } };
+  const project = new Project(scene, { rules: { r: watching(change, SEND) } });
+  project.folder.write({ 'in/a': 'one', out: 'in the way' });
+  await project.expect(1, 'run', 'r');
+  shell(project.folder, 'rm out');
+  await project.ok('run', 'r');
+  assert.equal([project.folder.text('out/a'), project.folder.has('in/a')], ['uno!', false]);
+});
 
 test("a script's stray error, or a transfer that it did not await, fails its run and nothing else", async (scene) => {
   const project = new Project(scene, {

@@ -74,9 +74,11 @@ export class Project {
   /** Resolves with the runs once this many have the status. */
   runsReach(amount, status = 'succeeded') {
     let runs;
-    // Each look starts a process, so it rests between them.
-    const reached = async () =>
-      (runs = await this.runs()).filter((run) => run.status === status).length >= amount ? runs : sleep(250);
+    const reached = async () => {
+      // A running server is cheaper to ask than a new process.
+      runs = (await this.api?.runs('limit=1000').catch(() => undefined)) ?? (await this.runs());
+      return runs.filter((run) => run.status === status).length >= amount ? runs : sleep(100);
+    };
     return until(reached, () => `${amount} ${status} in ${JSON.stringify(runs, null, 1)}`);
   }
 
@@ -90,7 +92,7 @@ export class Project {
       () => server.stderr,
     );
     server.healthUrl = `${server.url}/healthz`;
-    server.api = new ApiClient(
+    server.api = this.api = new ApiClient(
       server.url,
       this.env.TOWLINE_TOKEN ?? new URL(server.link).searchParams.get('token'),
     );

@@ -205,11 +205,12 @@ test('retention follows a download that later steps rename, change or deliver', 
     [download, { exec: { command: ['sh', '-c', 'echo >> "$1"', 'sh', '{{ file.path }}'] } }],
     [{ download: {} }, { upload: { to: './got' } }],
     [download, { copy: { to: './archive' } }],
+    [{ copy: { to: './got' } }, { copy: { to: './archive' } }],
   ];
   for (const steps of ways) {
     const { got, look, project } = await following(scene, [item(2), item(1)], { keep: 1 }, steps);
-    rmSync(got.path, { recursive: true, force: true });
-    rmSync(project.folder.at('.towline'), { recursive: true, force: true });
+    for (const left of ['got', 'archive', '.towline'])
+      rmSync(project.folder.at(left), { recursive: true, force: true });
     await look();
     await look();
     assert.match(got.names().join(), /^[^,]*2\.mp3$/, JSON.stringify(steps));

@@ -22,6 +22,7 @@ import {
   makingFlow,
   makingKeys,
   makingOptions,
+  makingRoute,
   type Input,
   type MakingOptions,
   type Piece,
@@ -153,6 +154,7 @@ export const compress: Action<CompressOptions> = {
   summary: 'Packs files into an archive, and hands that on.',
   role: 'delivers',
   flow: makingFlow,
+  route: makingRoute,
   findsFiles: ({ from }) => from !== undefined,
   run: (options, context) =>
     makeFiles(options, context, (selection) => plan(options, context, selection), { as: options.name.text }),

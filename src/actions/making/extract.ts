@@ -9,6 +9,7 @@ import {
   makingFlow,
   makingKeys,
   makingOptions,
+  makingRoute,
   type Input,
   type MakingOptions,
   type Piece,
@@ -47,6 +48,7 @@ export const extract: Action<ExtractOptions> = {
   summary: 'Unpacks zip, tar, tar.gz, gz and cab files, and hands on what was in them.',
   role: 'delivers',
   flow: makingFlow,
+  route: makingRoute,
   findsFiles: ({ from }) => from !== undefined,
   run(options, context) {
     if (context.dryRun)

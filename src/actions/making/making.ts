@@ -22,7 +22,7 @@ import { withFile, type FlowFile } from '../../rules/variables.js';
 import type { ActionWord, Setting } from '../../rules/vocabulary.js';
 import type { FileOutcome } from '../../store/records.js';
 import { inParallel, Slots } from '../../time/turns.js';
-import type { StepContext } from '../action.js';
+import type { Route, StepContext } from '../action.js';
 import { forEachFile, reportLeftOut } from '../each-file.js';
 import { describeSources, select, type Selection, type SelectionOptions } from '../selection.js';
 import { filesFromBefore, fromKey, overwriteField } from '../step-fields.js';
@@ -84,6 +84,8 @@ export function makingOptions(
   return { from, to, overwrite, filter: filterOf(given), links: 'ignore', slots: new Slots(PIECES_AT_ONCE) };
 }
 
+export const makingRoute = (options: MakingOptions): Route => ({ ...options, handsOnCopies: true });
+
 export const makingFlow: ActionWord['flow'] = (given, incoming, isLast) => {
   filesFromBefore(given, incoming, isLast);
   if (given.to === undefined && isLast)
@@ -135,7 +137,7 @@ class Making {
   }
 
   private async make(piece: Piece, index: number): Promise<void> {
-    const { dryRun, report, mayBeDeleted } = this.context;
+    const { dryRun, report, sourcesGo } = this.context;
     const [into, fetched] = [this.folder('made', index), this.folder('fetched', index)];
     const started = performance.now();
     let sources = piece.sources;
@@ -172,8 +174,7 @@ class Making {
     const unique =
       this.options.onlyChanged === true ||
       sources.some(
-        (file) =>
-          file.unique === true || (piece.isBundle && (file.consumed === true || mayBeDeleted?.(file.place))),
+        (file) => file.unique === true || (piece.isBundle && (file.consumed === true || sourcesGo)),
       );
     const lineage = {
       changed: true,

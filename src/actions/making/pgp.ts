@@ -20,6 +20,7 @@ import {
   makingFlow,
   makingKeys,
   makingOptions,
+  makingRoute,
   type Input,
   type MakingOptions,
   type Piece,
@@ -147,6 +148,7 @@ export const encrypt: Action<PgpOptions & { readonly armor: boolean }> = {
   summary: 'Encrypts each file with OpenPGP, and hands on the result.',
   role: 'seals',
   flow: makingFlow,
+  route: makingRoute,
   findsFiles: ({ from }) => from !== undefined,
   async run(options, context) {
     const keys = await keysOf(options, context);
@@ -179,8 +181,9 @@ export const encrypt: Action<PgpOptions & { readonly armor: boolean }> = {
 export const decrypt: Action<PgpOptions> = {
   name: 'decrypt',
   summary: 'Decrypts each OpenPGP file, and hands on the result once it is proved whole.',
-  role: 'delivers',
+  role: 'seals',
   flow: makingFlow,
+  route: makingRoute,
   findsFiles: ({ from }) => from !== undefined,
   async run(options, context) {
     const keys = await keysOf(options, context);

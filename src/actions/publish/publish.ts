@@ -78,6 +78,7 @@ export const publish: Action<PublishOptions> = {
   summary:
     'Makes each audio or video file an episode of a podcast. Its fields are templates, and override the tags and the YAML beside the file.',
   role: 'delivers',
+  route: (options) => options,
   flow: filesFromBefore,
   findsFiles: ({ from }) => from !== undefined,
   run,

@@ -1,12 +1,14 @@
-import { Filter, hasWildcards } from '../../engine/filter.js';
+import { Filter } from '../../engine/filter.js';
 import { baseName, describePlace, inside, placeKey } from '../../engine/place.js';
 import { isSameVersion } from '../../engine/transfer/request.js';
 import { hasCode } from '../../errors/error.js';
 import { converted, keyed } from '../../rules/fields.js';
+import type { Location } from '../../rules/location.js';
 import { FILTER_KEYS } from '../../rules/shared-fields.js';
-import type { FlowFile } from '../../rules/variables.js';
+import type { Scope } from '../../rules/template.js';
+import { withFile, type FlowFile } from '../../rules/variables.js';
 import { count } from '../../text/format.js';
-import type { Action, StepContext } from '../action.js';
+import type { Action, Aim, StepContext } from '../action.js';
 import { describeSources } from '../selection.js';
 import { filesFromBefore, fromKey } from '../step-fields.js';
 import {
@@ -18,80 +20,86 @@ import {
   type TargetOptions,
 } from './targets.js';
 
-/** A source that is not there has nothing to delete, and must not hide the others. */
-async function targetsOf(options: TargetOptions, context: StepContext): Promise<FlowFile[]> {
-  if (!options.from) return findTargets(options, context);
-  const found: FlowFile[][] = [];
+const OBJECTIONS = {
+  undelivered: 'an earlier step did not deliver it',
+  changed: 'it has changed since it was read',
+  'not-taken': 'an earlier step did not take all that is in it',
+};
+
+function aimOf(location: Location, { filter }: TargetOptions, scope: Scope): Aim {
+  const { place, wild } = location.source(scope);
+  const name = baseName(location.template.text.replace(/\{[{%].*?[%}]\}/g, '*'));
+  return {
+    folder: placeKey(wild?.folder ?? place),
+    masks: [name, ...filter.masks.include.map(baseName)].filter((mask) => /[^*.]/.test(mask)),
+    minAge: filter.toJSON().minAge,
+  };
+}
+
+/** To a file, or to anything in a folder. */
+async function objectionIn(
+  target: FlowFile,
+  aim: Aim,
+  { objectionTo, job }: StepContext,
+): Promise<keyof typeof OBJECTIONS | undefined> {
+  if (!objectionTo || target.entry.type !== 'directory') return objectionTo?.(target, aim);
+  const { files } = await job.walk(target.place, { filter: new Filter(), links: 'keep' });
+  for (const [relative, entry] of files) {
+    const objection = objectionTo({ place: inside(target.place, relative), relative, entry }, aim);
+    if (objection) return objection;
+  }
+  return undefined;
+}
+
+/** With the objection to each, if there is one. A source that is not there must not hide the others. */
+async function targetsOf(
+  options: TargetOptions,
+  context: StepContext,
+): Promise<Map<FlowFile, string | undefined>> {
+  if (!options.from) return new Map((await findTargets(options, context)).map((file) => [file, undefined]));
+  const targets = new Map<string, [FlowFile, string | undefined]>();
+  const spared = new Set<string>();
   const orNone = (error: unknown): Promise<FlowFile[]> =>
     hasCode(error, 'not-found') ? Promise.resolve([]) : Promise.reject(error as Error);
   for (const location of options.from)
     for (const files of location.template.uses('file')
       ? context.files.map((file) => [file])
-      : [context.files])
-      found.push(await findTargets({ ...options, from: [location] }, { ...context, files }).catch(orNone));
-  return [...new Map(found.flat().map((file) => [placeKey(file.place), file])).values()];
-}
-
-/** To a file, or to anything in a folder. */
-async function objectionIn(target: FlowFile, { standingOf, job }: StepContext): Promise<string | undefined> {
-  const inner =
-    target.entry.type === 'directory'
-      ? (await job.walk(target.place, { filter: new Filter(), links: 'keep' })).files
-      : [];
-  for (const [relative, entry] of inner) {
-    const { omission, objection } =
-      standingOf?.({ place: inside(target.place, relative), relative, entry }) ?? {};
-    if (omission && standingOf?.(target).omission) continue;
-    if (omission ?? objection) return objection ?? `an earlier step left out ${relative}`;
-  }
-  return standingOf?.(target).objection;
-}
-
-/** What an earlier step left out is in no copy, so it goes only if this step picks just such files, in the same terms. */
-function withoutOmitted(
-  targets: FlowFile[],
-  { from = [], filter }: TargetOptions,
-  context: StepContext,
-): FlowFile[] {
-  const standings = targets.map((file) => context.standingOf?.(file) ?? {});
-  const clearsUp = standings.some(({ wasTaken }) => wasTaken);
-  const { include = [], minSize, maxSize } = filter.toJSON();
-  const masks = from.map(({ template }) => baseName(template.text)).filter(hasWildcards);
-  const byMask = [...masks, ...include].some((mask) => /[^*.]/.test(mask));
-  const byLimit = filter.looksAtAge || (minSize ?? maxSize) !== undefined;
-  const isNamed = ({ place }: FlowFile): boolean =>
-    from.some(({ fixedFolder }) => placeKey(fixedFolder) === placeKey(place));
-  const wanted = targets.filter((file, index) => {
-    const omission = standings[index]?.omission;
-    if (!omission || isNamed(file)) return true;
-    if (clearsUp) return false;
-    return omission.by === 'name'
-      ? byMask
-      : byLimit && filter.takesFile(file.relative, file.entry, omission.at);
-  });
-  if (wanted.length < targets.length)
+      : [context.files]) {
+      const aim = aimOf(
+        location,
+        options,
+        location.template.uses('file') ? withFile(context.scope, files[0] as FlowFile) : context.scope,
+      );
+      for (const file of await findTargets({ ...options, from: [location] }, { ...context, files }).catch(
+        orNone,
+      )) {
+        const objection = await objectionIn(file, aim, context);
+        // That is the normal state of a file that is too young to be sent, and no fault of the run.
+        if (objection === 'not-taken' && file.entry.type !== 'directory') spared.add(placeKey(file.place));
+        else targets.set(placeKey(file.place), [file, objection && OBJECTIONS[objection]]);
+      }
+    }
+  const left = [...spared].filter((key) => !targets.has(key));
+  if (left[0] !== undefined)
     context.job.caller.inform(
-      `Sparing ${count(targets.length - wanted.length, 'file')} that an earlier step left out. To delete such files, put this step before that one.`,
+      `Sparing ${count(left.length, 'file')} that no earlier step took, such as ${baseName(left[0])}. To delete such files, put this step first.`,
     );
-  return wanted;
+  return new Map(targets.values());
 }
 
 async function run(options: TargetOptions, context: StepContext): Promise<FlowFile[]> {
   const { job, scope, dryRun } = context;
   context.describe(describeSources(options.from, scope));
-  const targets = withoutOmitted(await targetsOf(options, context), options, context);
-  if (targets.length === 0) job.caller.inform('Nothing to delete.');
+  const targets = await targetsOf(options, context);
+  if (targets.size === 0) job.caller.inform('Nothing to delete.');
   const known = new Map(context.files.map((file) => [placeKey(file.place), file]));
   const gone = new Set<string>();
   await forEachTarget(
     context,
-    targets,
+    [...targets.keys()],
     async (file) => {
       const earlier = known.get(placeKey(file.place));
-      const objection =
-        earlier?.fate && earlier.fate !== 'sent'
-          ? 'an earlier step did not deliver it'
-          : await objectionIn(file, context);
+      const objection = earlier?.fate && earlier.fate !== 'sent' ? OBJECTIONS.undelivered : targets.get(file);
       if (objection) {
         job.caller.warn(`${describePlace(file.place)} is not deleted: ${objection}.`);
         return { outcome: 'kept', reason: objection };
@@ -111,12 +119,8 @@ async function run(options: TargetOptions, context: StepContext): Promise<FlowFi
 export const deleteAction: Action<TargetOptions> = {
   name: 'delete',
   summary:
-    'Deletes files, or whole folders. It spares those that an earlier step did not deliver, and those that have changed or come since it read them.',
-  deletesIn: ({ from = [] }) =>
-    from.map(({ fixedFolder }) => ({
-      ...fixedFolder,
-      path: fixedFolder.path.replace(/(^|\/)[^/]*[*?[{].*/, ''),
-    })),
+    'Deletes files, or whole folders. Where earlier steps read, it spares what they have not delivered as it is now.',
+  deletesFrom: ({ from }) => from,
   flow: filesFromBefore,
   findsFiles: ({ from }) => from !== undefined,
   run,

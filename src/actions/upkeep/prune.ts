@@ -60,7 +60,7 @@ async function run(options: PruneOptions, context: StepContext): Promise<FlowFil
     job.caller.warn('Nothing is pruned, because an earlier step failed or left a file unsent.');
     return [...files];
   }
-  if (context.cameEmpty) {
+  if (context.gotNothing?.(options.from[0])) {
     job.caller.inform('Nothing is pruned, because the steps before made no new copy.');
     return [...files];
   }

@@ -2,7 +2,6 @@ import { baseName } from '../../engine/place.js';
 import { classified, type TowlineError } from '../../errors/error.js';
 import { describeFeed, feedKey, placeOnWeb } from '../../podcast/feed-address.js';
 import type { EndedRun } from '../../runs/workshop.js';
-import type { Download } from '../../store/downloads.js';
 import { count, formatDuration } from '../../text/format.js';
 import { retryDelay } from '../../time/retry.js';
 import { inParallel } from '../../time/turns.js';
@@ -105,9 +104,8 @@ export const feed: Trigger<FeedOptions> = {
     const { rule, event, place } = file;
     const { folder, episode } = event;
     if (folder === undefined || !episode) return;
-    const own = async (): Promise<Download[]> =>
-      (await downloads.of({ rule: rule.name, folder })).filter((each) => each.episode === episode.key);
-    const entry = (await isDownload(file, own, job)) && (await job.stat(place));
+    const earlier = await downloads.of({ rule: rule.name, folder }, episode.key);
+    const entry = (await isDownload(file, earlier, job)) && (await job.stat(place));
     if (!entry) return;
     await downloads.add({
       ...{ rule: rule.name, feed: folder, episode: episode.key, site: place.site.id, path: place.path },

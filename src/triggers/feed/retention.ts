@@ -37,14 +37,18 @@ export async function intactFile(
 /** The episode's first copy outside the run counts, also when a later step moves it or changes it. Further copies do not. */
 export async function isDownload(
   { event, place, source, isFromWork }: MadeFile,
-  own: () => Promise<Download[]>,
+  earlier: readonly Download[],
   job: Job,
 ): Promise<boolean> {
-  if (source?.episode) return true;
-  if (source && isFromWork) return source.relative === event.files?.[0]?.relative;
-  const { site, path } = source?.place ?? place;
-  const isKnown = (await own()).some((each) => each.site === site.id && each.path === path);
-  return isKnown && !(source && (await job.stat(source.place)));
+  const isAt = ({ site, path }: Place): boolean =>
+    earlier.some((each) => each.site === site.id && each.path === path);
+  if (!source || isAt(place)) return isAt(place);
+  if (isAt(source.place)) return !(await job.stat(source.place));
+  const isEpisode =
+    source.episode === true || (isFromWork === true && source.relative === event.files?.[0]?.relative);
+  for (const { site, path } of isEpisode ? earlier : [])
+    if (site !== place.site.id || (await job.stat({ site: place.site, path }))) return false;
+  return isEpisode;
 }
 
 /** Deletes the downloads of one feed that are past `keep` or `keep_for`. */

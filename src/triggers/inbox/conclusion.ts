@@ -15,7 +15,7 @@ import type { Seen } from '../../store/seen-files.js';
 import { retryDelay } from '../../time/retry.js';
 import { inParallel } from '../../time/turns.js';
 import type { TriggerMemory } from '../trigger.js';
-import { folderKey, type Disposal, type InboxOptions } from './options.js';
+import { folderKey, versionOf, type Disposal, type InboxOptions } from './options.js';
 
 /** A file whose run failed is offered again for as long as it lies there, ever less often. */
 const OFFER_AGAIN = { attempts: Infinity, delay: 5 * 60_000, maxDelay: 3_600_000 };
@@ -105,7 +105,10 @@ export async function conclude(options: InboxOptions, run: EndedRun, { seen }: T
     } else if (disposal !== 'keep' || gone) {
       try {
         const way = disposal === 'keep' ? 'delete' : disposal;
-        gone ||= await dispose(way, file, await run.job.stat(file.place), run);
+        const entry = await run.job.stat(file.place);
+        const known = entry && !isSameVersion(file.entry, entry) && (await seen.find(watched, file.relative));
+        const isOwnChange = known && known.run === run.id && known.version === versionOf(entry);
+        gone ||= await dispose(way, isOwnChange ? { ...file, entry } : file, entry, run);
         if (gone) await disposeOfMarker(options, way, file, run);
       } catch (thrown) {
         run.job.caller.signal.throwIfAborted();

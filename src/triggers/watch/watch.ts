@@ -66,7 +66,12 @@ export const watch: Trigger<WatchOptions> = {
     const real = (path: string): Promise<string> => realpath(path).then(localPath, () => path);
     const relative = pathWithin(await real(options.folder.path), await real(place.path));
     const entry = relative && options.filter.takesName(relative) && (await lookAt(place.path));
-    if (entry)
-      await seen.markDone({ rule: rule.name, folder: folderKey(options) }, [[relative, versionOf(entry)]]);
+    if (!entry) return;
+    const [watched, version] = [{ rule: rule.name, folder: folderKey(options) }, versionOf(entry)];
+    const before = await seen.find(watched, relative);
+    // A file that a step has changed in place stays with its run, which may yet fail.
+    if (before?.state === 'taken')
+      await seen.amend(watched, [{ path: relative, run: before.run, change: { version } }]);
+    else await seen.markDone(watched, [[relative, version]]);
   },
 };
