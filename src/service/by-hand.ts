@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import type { Caller } from '../engine/place.js';
 import { classified, TowlineError } from '../errors/error.js';
 import type { Rule, RuleSet } from '../rules/rule.js';
@@ -179,4 +180,12 @@ export async function dryRunByHand(request: HandRun): Promise<HandResult<RunDeta
     runs[index] = await dryRun(workshop, rule, event, caller.signal);
   });
   return { runs, error };
+}
+
+/** Names what dry runs would delete. */
+export function deletionsOf(runs: readonly RunDetail[]): string {
+  const doomed = runs.flatMap(({ files }) => files.filter(({ outcome }) => outcome === 'deleted'));
+  return createHash('sha256')
+    .update(JSON.stringify(doomed.map(({ source }) => source).sort()))
+    .digest('hex');
 }

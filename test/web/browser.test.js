@@ -95,6 +95,10 @@ test.lab(
     await page.pressButton('Sync');
     await page.getByLabel('Mode').selectOption('mirror');
     await page.shows('Would delete');
+    remote.write({ 'arrived since': '' });
+    await page.confirm('Sync');
+    await page.shows('Other files would be deleted now');
+    await page.shows('arrived since', page.getByRole('dialog'));
     assert.ok(remote.has('extra'));
     await page.confirm('Sync');
     await page.shows('The two folders are the same');
@@ -245,6 +249,60 @@ test('no path leaves an allowed folder, a later transfer outlasts a restart, and
     `${folder.sub('later').names()} ${folder.sub('backup').names()}`,
     /^tree\/deep\/a from-\w{6}-[\d-]+\.zip$/,
   );
+});
+
+test.lab('only what is shown is sent, and only to the site that is shown', async (scene) => {
+  const { remote, here, api, page, left, right, row, answer } = await opened(
+    scene,
+    'openssh',
+    { 'a.csv': 'a', 'secret.key': '', 'e\u0301.txt': '', 'old.txt': 'old' },
+    { 'kept.txt': 'newer' },
+  );
+  symlinkSync('old.txt', here.at('link'));
+  await page.pressButton('Refresh', left);
+  await row(left, 'link').click();
+  await page.keyboard.press('Control+a');
+  await left.getByLabel('Filter').fill('csv');
+  await page.shows('1 of 1 item', left);
+  await row(left, 'a.csv').dragTo(right.getByRole('listbox'));
+  await row(right, 'a.csv').waitFor();
+  assert.equal(remote.names(), ['a.csv', 'kept.txt']);
+
+  await left.getByLabel('Filter').fill('');
+  await page.pressButton('Compare');
+  await until(async () => (await left.getByText('only here').count()) === 4);
+
+  await row(left, 'old.txt').click();
+  await left.getByLabel('More').selectOption('Transfer later');
+  await page.getByLabel('Time').fill('2020-01-01T00:00');
+  await page.confirm('Schedule');
+  await page.shows('That time has passed');
+  await answer('Time', '2099-01-01T00:00', 'Schedule');
+  const [later] = await api.runs();
+  await api.post(`runs/${later.id}/cancel`);
+  const canceled = await api.ended(later, 'canceled');
+  assert.equal([canceled.rule_state, /overwrite: newer/.test(canceled.definition)], ['same', true]);
+
+  await right
+    .getByLabel('Files to upload')
+    .setInputFiles({ name: 'kept.txt', mimeType: 'text/plain', buffer: Buffer.from('x') });
+  await page.getByLabel('Skip them').check();
+  await page.confirm('Go on');
+  await page.shows(/skipped 1/i);
+
+  await row(left, 'link').dblclick();
+  await page.locator('.cm-content').fill('typed');
+  rmSync(here.at('link'));
+  await page.pressButton('Save');
+  await page.shows('has gone from the server');
+  await page.pressButton('Save over it');
+  await page.shows('Saved.');
+  assert.is(here.text('link'), 'typed');
+
+  await page.evaluate("location.hash = '#/browser?right=removed'");
+  await page.shows(/removed/, right.locator('.notice'));
+  assert.is(await row(right, 'kept.txt').count(), 0);
+  page.wasFaultless();
 });
 
 test.run();

@@ -5,7 +5,7 @@ import { Action } from '../parts/action.js';
 import { dialog, Dialog } from '../parts/dialog.js';
 import { Icon } from '../parts/icon.js';
 import { Empty, Loaded, Notice, Page, Pager, Search, Trouble } from '../parts/layout.js';
-import { causeOf, counted, sentence } from '../parts/text.js';
+import { causeOf, counted, number, sentence } from '../parts/text.js';
 import { at, call } from '../state/api.js';
 import { useOnce, usePages } from '../state/resource.js';
 import { go, href } from '../state/route.js';
@@ -45,7 +45,7 @@ export function DryRunResult({ result: { runs, total, notes, error } }: { result
         title={
           total.runs === 0
             ? 'Nothing is pending'
-            : `${counted(total.runs, 'run')} would transfer ${counted(total.files, 'file')} (${formatBytes(total.bytes)})`
+            : `${counted(total.runs, 'run')} would transfer ${counted(total.files, 'file')} (${formatBytes(total.bytes)})${total.deleted > 0 ? `, and delete ${number(total.deleted)}` : ''}`
         }
       >
         <p>Nothing was changed.{isCut && ' Not all are listed; towline run --dry-run lists them.'}</p>

@@ -67,6 +67,7 @@ export function RunActions({ run }: { run: RunView }): VNode | null {
         />
       </>
     );
+  if (run.trigger === 'browser') return null;
   if (brought.count === 0)
     return <Action label="Run the rule now" icon="play" work={() => runNow(run.rule)} />;
   const what = brought.count === 1 ? 'this file' : `these ${counted(brought.count, 'file')}`;

@@ -45,7 +45,9 @@ interface Address {
 
 function addressOf(url: string): Address {
   const [, scheme, user = '', password, host = '', port = '', path = ''] =
-    /^\s*(\w+):\/\/(?:([^:/]*)(?::([^/]*))?@)?(\[.*?\]|[^:/]*)(?::(\d*))?(.*?)\s*$/.exec(url) ?? [];
+    /^\s*(\w+):\/\/(?:([^:/]*)(?::([^/]*|(?!\d*\/)[^@]*))?@)?(\[.*?\]|[^:/]*)(?::(\d*))?(.*?)\s*$/.exec(
+      url,
+    ) ?? [];
   if (!scheme) return { scheme: 'local', host: '', port: '', user: '', folder: url };
   const folder = percentDecode(path.replace(/^\/(~\/?|$)/, ''));
   return {
@@ -71,8 +73,8 @@ function urlOf({ scheme, host, port, user, folder }: Address): string {
 
 function bookmarksIn(text: string, before: SiteView['bookmarks']): SiteView['bookmarks'] {
   return text.split('\n').flatMap((line) => {
-    const [, name = '', remote] = /^\s*(.*?)\s*=\s*(.*?)\s*$/.exec(line) ?? [];
-    return remote === undefined ? [] : { ...before.find((mark) => mark.name === name), name, remote };
+    const [, name = line.trim(), remote = name] = /^\s*(.*?)\s*=\s*(.*?)\s*$/.exec(line) ?? [];
+    return line.trim() === '' ? [] : { ...before.find((mark) => mark.name === name), name, remote };
   });
 }
 

@@ -15,10 +15,12 @@ interface DialogProps {
   submit?: readonly [word: string, work: (form: FormData) => Promise<unknown>];
   danger?: boolean;
   broad?: boolean;
+  /** It holds work that a slip of the Escape key must not throw away. */
+  sticky?: boolean;
   children?: ComponentChildren;
 }
 
-export function Dialog({ title, submit, danger, broad, children }: DialogProps): VNode {
+export function Dialog({ title, submit, danger, broad, sticky, children }: DialogProps): VNode {
   const element = useRef<HTMLDialogElement>(null);
   const [{ busy, error }, setState] = useState<{ busy?: boolean; error?: Failure }>({});
   useLayoutEffect(() => element.current?.showModal(), []);
@@ -37,6 +39,7 @@ export function Dialog({ title, submit, danger, broad, children }: DialogProps):
       ref={element}
       class={broad ? 'broad' : undefined}
       aria-label={title}
+      onKeyDown={(event) => sticky && event.key === 'Escape' && event.preventDefault()}
       onClose={() => dialog.set(null)}
     >
       <form

@@ -180,15 +180,19 @@ export function addBrowser(api: Api, service: Service, editor: RuleEditor, runs:
       schema: {
         summary: 'Transfer or change files, as a run',
         tags,
-        body: z.object({
+        body: z.strictObject({
           change,
+          plan: z
+            .string()
+            .optional()
+            .describe('That of its dry run. If other files would be deleted by now, nothing is done.'),
           at: z.iso.datetime({ offset: true }).optional().describe('Not before this.'),
         }),
         response: answers(startedView),
       },
     },
     ({ body }, reply) =>
-      deskFor(reply).change(body.change, body.at === undefined ? undefined : Date.parse(body.at)),
+      deskFor(reply).change(body.change, body.at === undefined ? undefined : Date.parse(body.at), body.plan),
   );
   api.post(
     '/browser/changes/dry-run',

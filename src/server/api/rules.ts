@@ -3,7 +3,7 @@ import * as z from 'zod';
 import { localPath } from '../../engine/place.js';
 import { describeExpectation } from '../../rules/expectation.js';
 import type { Rule } from '../../rules/rule.js';
-import type { HandResult } from '../../service/by-hand.js';
+import { deletionsOf, type HandResult } from '../../service/by-hand.js';
 import type { RunDesk } from '../../service/run-desk.js';
 import type { Service } from '../../service/service.js';
 import { triggersOf } from '../../service/workshop.js';
@@ -57,8 +57,9 @@ export const rulePage = z.object({ rules: z.array(ruleView), total: z.number(), 
 export const dryRunView = z.object({
   runs: z.array(runDetail),
   total: z
-    .object({ runs: z.number(), files: z.number(), bytes: z.number() })
-    .describe('What would be transferred, also by the runs that are not listed.'),
+    .object({ runs: z.number(), files: z.number(), bytes: z.number(), deleted: z.number() })
+    .describe('What would be transferred or deleted, also by the runs that are not listed.'),
+  plan: z.string().describe('Names the deletions.'),
   notes: z.array(z.string()),
   error: failure.nullable(),
 });
@@ -115,7 +116,13 @@ export function dryRunViewOf(
     }));
   return {
     runs: shown,
-    total: { runs: runs.length, files: sum('file_count'), bytes: sum('bytes') },
+    total: {
+      runs: runs.length,
+      files: sum('file_count'),
+      bytes: sum('bytes'),
+      deleted: runs.flatMap(({ files }) => files).filter(({ outcome }) => outcome === 'deleted').length,
+    },
+    plan: deletionsOf(runs),
     notes,
     error: error ? service.home.secrets.maskFailure(error) : null,
   };

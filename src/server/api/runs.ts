@@ -3,6 +3,7 @@ import { setImmediate } from 'node:timers/promises';
 import * as z from 'zod';
 import { describePlace } from '../../engine/place.js';
 import { sendsSingly } from '../../runs/repeat.js';
+import { ruleOf } from '../../service/browser/own-rule.js';
 import type { RunDesk } from '../../service/run-desk.js';
 import type { Service } from '../../service/service.js';
 import { VOCABULARY } from '../../service/vocabulary.js';
@@ -147,8 +148,8 @@ export function addRuns(api: Api, service: Service, desk: RunDesk): void {
         repeatedBy,
       } = facts;
       const { files, next: more } = await history.files(id, { limit: FIRST_FILES });
-      const { rules, sites } = service.ruleSet;
-      const rule = rules.get(run.rule);
+      const { sites } = service.ruleSet;
+      const rule = ruleOf(service.home, service.ruleSet, run.rule, facts.event);
       const shown = brought.slice(0, 5).map(({ site: siteId, path, relative }) => {
         const site = sites.byId(siteId);
         return site ? describePlace({ site, path }) : relative;

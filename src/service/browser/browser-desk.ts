@@ -10,12 +10,10 @@ import {
   foldCase,
   isLocal,
   joinPath,
-  localPlace,
   parentPath,
   type Entry,
 } from '../../engine/place.js';
-import { compare as compareFolders } from '../../engine/sync/sync.js';
-import { TowlineError } from '../../errors/error.js';
+import { hasCode, TowlineError } from '../../errors/error.js';
 import { mistake } from '../../rules/mistake.js';
 import { dryRun } from '../../runs/workshop.js';
 import { makePrivateFolder, newScratchPath } from '../../store/folder.js';
@@ -23,11 +21,12 @@ import type { RunDetail, RunSummary } from '../../store/records.js';
 import type { Submitted } from '../../store/run-intake.js';
 import { openText, type Editable } from '../../text/editable.js';
 import { formatBytes, formatTime } from '../../text/format.js';
-import { readOnly } from '../by-hand.js';
+import { deletionsOf, readOnly } from '../by-hand.js';
 import { UNHEARD } from '../run-desk.js';
 import type { Service } from '../service.js';
 import { workshopFor } from '../workshop.js';
 import { Planner, type Change, type Plan, type StepValue } from './changes.js';
+import { marksOf, type Mark } from './marks.js';
 import { BROWSER_RULE, readOwnRule } from './own-rule.js';
 import { below, spelt, Spots, type Spot } from './spots.js';
 
@@ -35,6 +34,9 @@ export const LARGEST_TEXT = 2 * 1024 * 1024;
 const MOST_FOUND = 1000;
 /** Most changes are over by then, and the answer can say how they went. */
 const QUICK_MS = 2000;
+
+/** A time is given to the minute. */
+const LATE_MS = 120_000;
 
 export interface Started {
   readonly run: RunSummary | null;
@@ -103,35 +105,9 @@ export class BrowserDesk {
     };
   }
 
-  /** How each name at the top differs. A folder that both have is `different` if anything in it is. */
-  async compare(
-    here: Spot,
-    there: Spot,
-  ): Promise<{ name: string; mark: 'only_here' | 'only_there' | 'different' }[]> {
-    const { home } = this.service;
+  compare(here: Spot, there: Spot): Promise<Mark[]> {
     const roots = { source: this.spots.place(here), destination: this.spots.place(there) };
-    const comparison = {
-      roots,
-      mode: 'update',
-      links: 'ignore',
-      compare: 'time',
-      recursive: true,
-      filter: new Filter(),
-      outside: [localPlace(home.dataFolder)],
-    } as const;
-    const { found, error } = await compareFolders(comparison, this.job, home.syncBases);
-    if (error) throw error;
-    const items = [
-      ...found.files.filter(({ equal }) => !equal),
-      ...[...found.folders.values()].filter(({ source, destination }) => !source || !destination),
-    ];
-    const marks = new Map<string, 'only_here' | 'only_there' | 'different'>();
-    for (const { key, source, destination } of items) {
-      const [name = ''] = key.split('/');
-      if (name === key) marks.set(name, !destination ? 'only_here' : !source ? 'only_there' : 'different');
-      else if (!marks.has(name)) marks.set(name, 'different');
-    }
-    return Array.from(marks, ([name, mark]) => ({ name, mark }));
+    return marksOf(roots, this.job, this.service.home);
   }
 
   async read<T>(
@@ -167,11 +143,18 @@ export class BrowserDesk {
 
   /** Without a version, it replaces whatever is there now. */
   async saveText(spot: Spot, text: string, version: string | undefined): Promise<string> {
-    const now = await this.readText(spot);
+    const now = await this.readText(spot).catch((error: unknown) => {
+      if (!hasCode(error, 'not-found')) throw error;
+      return { ...(openText(Buffer.alloc(0)) as Editable), version: '' };
+    });
     if (version !== undefined && version !== now.version)
-      throw new TowlineError('conflict', 'The file has changed on the server since you opened it', {
-        cure: 'Copy your changes and open it again, or save over the other version.',
-      });
+      throw new TowlineError(
+        'conflict',
+        `The file has ${now.version ? 'changed on' : 'gone from'} the server since you opened it`,
+        {
+          cure: 'Copy your changes and open it again, or save over the other version.',
+        },
+      );
     const bytes = now.save(text);
     if (!bytes)
       throw mistake(
@@ -226,7 +209,14 @@ export class BrowserDesk {
     }
   }
 
-  async change(wish: Change, at: number | undefined): Promise<Started> {
+  /** `shown` names the deletions of a preview, and no others are made. */
+  async change(wish: Change, at: number | undefined, shown?: string): Promise<Started> {
+    if (at !== undefined && at < Date.now() - LATE_MS)
+      throw mistake('That time has passed', 'Choose a later one.');
+    if (shown !== undefined && shown !== deletionsOf([await this.preview(wish)]))
+      throw new TowlineError('conflict', 'Other files would be deleted now than the preview showed', {
+        cure: 'Look at the new preview.',
+      });
     const { clashes = [], ...plan } = await new Planner(this.spots, this.job).plan(wish);
     return clashes.length > 0
       ? { run: null, steps: [], clashes }

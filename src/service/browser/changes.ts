@@ -67,6 +67,7 @@ export class Planner {
           steps: [{ mkdir: { path: spots.text(below(wish.in, wish.name), false) } }],
         };
       case 'rename':
+        await this.refuseTaken(wish);
         return {
           cause: `rename ${wish.name} to ${wish.as}`,
           steps: await this.inPlace('rename', wish.in, [wish.name], { as: spelt(checkName(wish.as), false) }),
@@ -98,6 +99,14 @@ export class Planner {
         };
       }
     }
+  }
+
+  private async refuseTaken({ in: folder, name, as }: Extract<Change, { kind: 'rename' }>): Promise<void> {
+    const target = this.spots.place(below(folder, as));
+    if (foldCase(name) !== foldCase(as) && (await this.job.stat(target)))
+      throw new TowlineError('in-the-way', `${describePlace(target)} exists already`, {
+        cure: 'Choose another name, or delete that one first.',
+      });
   }
 
   /** A link counts as what it leads to. */

@@ -46,9 +46,10 @@ function Recorder(): VNode {
 function Panes({ roots, query }: { roots: Root[]; query: Route['query'] }): VNode {
   const places = query.left || query.right ? query : lastPlaces;
   const known = (id: string | undefined): Root | undefined => roots.find((root) => root.id === id);
-  const left = { root: (known(places.left) ?? roots[0])?.id ?? '', path: places.left_path ?? '' };
+  // One that is not known stays as it is: with another in its place, files would go there.
+  const left = { root: places.left ?? roots[0]?.id ?? '', path: places.left_path ?? '' };
   const right = {
-    root: (known(places.right) ?? roots.find(({ kind }) => kind !== 'local') ?? roots.at(-1))?.id ?? '',
+    root: places.right ?? (roots.find(({ kind }) => kind !== 'local') ?? roots.at(-1))?.id ?? '',
     path: places.right_path ?? '',
   };
   lastPlaces = places;

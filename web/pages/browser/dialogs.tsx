@@ -12,7 +12,7 @@ import { go } from '../../state/route.js';
 import type { Change, DryRun, FolderEntry, Spot, Started } from '../../state/shapes.js';
 import { DryRunResult } from '../rules.js';
 import { fileUrl } from './folders.js';
-import { perform, recording } from './work.js';
+import { OverwriteChoices, perform, recording } from './work.js';
 
 /** Asks for one value. */
 export function ask(
@@ -22,7 +22,6 @@ export function ask(
   work: (value: string) => Promise<unknown>,
   input: {
     defaultValue?: string;
-    type?: 'datetime-local';
     pattern?: string;
     placeholder?: string;
     hint?: string;
@@ -42,6 +41,22 @@ export function ask(
         />
       </Field>
     </Dialog>,
+  );
+}
+
+export function TransferLater({ what, transfer }: { what: string; transfer: Change }): VNode {
+  const schedule = (form: FormData): Promise<unknown> =>
+    perform({ ...transfer, overwrite: textIn(form, 'overwrite') } as Change, {
+      at: new Date(textIn(form, 'time')).toISOString(),
+    });
+  return (
+    <Dialog title={`Transfer ${what} later`} submit={['Schedule', schedule]}>
+      <Field label="Time">
+        <input name="time" type="datetime-local" required autofocus />
+      </Field>
+      <p>If names are taken by then:</p>
+      <OverwriteChoices />
+    </Dialog>
   );
 }
 
@@ -68,10 +83,16 @@ export function SyncDialog({ left, right }: { left: Spot; right: Spot }): VNode 
     from: way === 'right' ? left : right,
     to: way === 'right' ? right : left,
   };
-  const preview = useOnce<DryRun>('POST', 'browser/changes/dry-run', { change });
+  const [edition, setEdition] = useState(0);
+  const preview = useOnce<DryRun>('POST', 'browser/changes/dry-run', { change }, edition);
   const start = (): Promise<unknown> =>
     preview.data
-      ? perform(change)
+      ? perform(change, { plan: mode === 'update' ? undefined : preview.data.plan }).catch(
+          (error: unknown) => {
+            setEdition(edition + 1);
+            throw error;
+          },
+        )
       : Promise.reject(
           new Refusal({
             code: 'usage',
@@ -132,7 +153,7 @@ export function NewRule({ wish }: { wish: RuleWish }): VNode {
     go('rules');
   }
   return (
-    <Dialog broad title="A new rule" submit={['Save the rule', save]}>
+    <Dialog broad sticky={edited !== undefined} title="A new rule" submit={['Save the rule', save]}>
       <div class="pairs">
         <Field label="Name">
           <input value={name} onInput={({ currentTarget }) => setName(currentTarget.value)} required />

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { useEffect, useRef, useState } from 'preact/hooks';
+import { useEffect, useMemo, useRef, useState } from 'preact/hooks';
 import { baseName } from '../../../src/engine/protocols/paths.js';
 import { printable } from '../../../src/text/format.js';
 import type { FileText } from '../../editor/file-text.js';
@@ -27,7 +27,10 @@ export function FileEditorPage({ spot }: { spot: Spot }): VNode {
   const [error, setError] = useState<Failure>();
   const [preview, setPreview] = useState<string>();
   const [edition, setEdition] = useState(0);
-  const { data, error: refused } = useOnce<TextView>('GET', address, undefined, edition);
+  const { data: read, error: refused } = useOnce<TextView>('GET', address, undefined, edition);
+  // What was typed stays within reach when its file cannot be read any more.
+  const data = useMemo(() => read ?? (refused && unsaved.get(address)), [read, refused]);
+  const saving = useRef(Promise.resolve());
 
   function change(): void {
     if (opened.current && editor.current)
@@ -35,7 +38,11 @@ export function FileEditorPage({ spot }: { spot: Spot }): VNode {
     setDirty(true);
   }
 
-  async function save(overOthers = false): Promise<void> {
+  /** One at a time: each needs the version that the one before has made. */
+  const save = (overOthers = false): Promise<void> =>
+    (saving.current = saving.current.then(() => send(overOthers)));
+
+  async function send(overOthers: boolean): Promise<void> {
     const draft = unsaved.get(address);
     if (!draft) return;
     try {

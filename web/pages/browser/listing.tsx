@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { useLayoutEffect, useRef, useState } from 'preact/hooks';
+import { useLayoutEffect, useMemo, useRef, useState } from 'preact/hooks';
 import { formatBytes, formatTime } from '../../../src/text/format.js';
 import { Icon } from '../../parts/icon.js';
 import { Name } from '../../parts/text.js';
@@ -21,6 +21,7 @@ interface ListingProps {
   chosen: ReadonlySet<string>;
   marks?: ReadonlyMap<string, string>;
   thumbnails: boolean;
+  draggable: boolean;
   onChoose: (names: Set<string>) => void;
   onOpen: (entry: FolderEntry) => void;
 }
@@ -33,17 +34,23 @@ export function Listing({
   chosen,
   marks,
   thumbnails,
+  draggable,
   onChoose,
   onOpen,
 }: ListingProps): VNode {
   const box = useRef<HTMLDivElement>(null);
   const [top, setTop] = useState(0);
-  const [{ cursor, anchor }, setFocus] = useState({ cursor: -1, anchor: 0 });
+  // By name, so that they stay with their rows when those are sorted or filtered.
+  const [focus, setFocus] = useState<{ cursor?: string; anchor?: string }>({});
+  const [cursor, anchor] = useMemo(() => {
+    const indexOf = (wanted?: string): number => entries.findIndex(({ name }) => name === wanted);
+    return [indexOf(focus.cursor), Math.max(indexOf(focus.anchor), 0)];
+  }, [entries, focus]);
   const height = thumbnails ? 2 * ROW : ROW;
   useLayoutEffect(() => {
     box.current?.scrollTo(0, 0);
     setTop(0);
-    setFocus({ cursor: -1, anchor: 0 });
+    setFocus({});
   }, [folder.root, folder.path]);
 
   function choose(
@@ -58,7 +65,7 @@ export function Listing({
       for (const entry of entries.slice(Math.min(anchor, index), Math.max(anchor, index) + 1))
         names.add(entry.name);
     else if (!names.delete(name)) names.add(name);
-    setFocus({ cursor: index, anchor: shiftKey ? anchor : index });
+    setFocus({ cursor: name, anchor: shiftKey ? focus.anchor : name });
     onChoose(names);
   }
 
@@ -103,7 +110,7 @@ export function Listing({
       <div style={{ height: `${entries.length * height}px`, paddingTop: `${first * height}px` }}>
         {shown.map((entry, offset) => {
           const { name, type, size, modified } = entry;
-          const [index, mark] = [first + offset, marks?.get(name)];
+          const [index, mark] = [first + offset, marks?.get(name.normalize())];
           const hasPicture = thumbnails && isImage(entry) && (size ?? 0) <= LARGEST_THUMBNAIL;
           return (
             <div
@@ -115,13 +122,18 @@ export function Listing({
               aria-posinset={index + 1}
               aria-setsize={entries.length}
               data-folder={type === 'directory' ? name : undefined}
-              draggable
+              draggable={draggable}
               onClick={(event) => choose(index, event)}
               onDblClick={() => onOpen(entry)}
               onDragStart={({ dataTransfer }) =>
                 dataTransfer?.setData(
                   DRAGGED,
-                  JSON.stringify({ from: folder, names: chosen.has(name) ? [...chosen] : [name] }),
+                  JSON.stringify({
+                    from: folder,
+                    names: chosen.has(name)
+                      ? entries.flatMap((each) => (chosen.has(each.name) ? each.name : []))
+                      : [name],
+                  }),
                 )
               }
             >

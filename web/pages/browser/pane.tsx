@@ -7,13 +7,13 @@ import { dialog } from '../../parts/dialog.js';
 import { Icon } from '../../parts/icon.js';
 import { Notice, Search, Select, Trouble } from '../../parts/layout.js';
 import { counted, number, sentence } from '../../parts/text.js';
-import { at, call, failureOf } from '../../state/api.js';
+import { at, call, failureOf, withQuery } from '../../state/api.js';
 import { remembered, useCell } from '../../state/cell.js';
 import { go } from '../../state/route.js';
 import { useMayChange } from '../../state/session.js';
 import type { Change, FolderEntry, Root, RunView, Spot } from '../../state/shapes.js';
 import { TestSite } from '../site-forms.js';
-import { ask, ImagePreview, NewRule } from './dialogs.js';
+import { ask, ImagePreview, NewRule, TransferLater } from './dialogs.js';
 import { fileUrl, forgetListings, into, isImage, sorted, useFolder, type Order } from './folders.js';
 import { DRAGGED, Listing } from './listing.js';
 import { perform, sendFiles } from './work.js';
@@ -83,16 +83,7 @@ function Tools({
   const more: Record<string, (() => void) | false | undefined> = {
     'Upload from this computer': () => files.current?.click(),
     'Download to this computer': only?.type === 'file' && (() => location.assign(fileUrl(spot, only))),
-    'Transfer later':
-      first &&
-      (() =>
-        ask(
-          `Transfer ${what} later`,
-          'Time',
-          'Schedule',
-          (time) => perform(transfer, new Date(time).toISOString()),
-          { type: 'datetime-local' },
-        )),
+    'Transfer later': first && (() => dialog.set(<TransferLater what={what} transfer={transfer} />)),
     'Send an FTP command':
       kind?.startsWith('ftp') &&
       (() => ask('Send an FTP command', 'Command', 'Send', quote, { placeholder: 'SITE HELP' })),
@@ -148,7 +139,7 @@ function Tools({
             {
               defaultValue: first?.mode?.toString(8).padStart(3, '0'),
               pattern: '[0-7]{3}',
-              hint: '644 lets everyone read, and 600 only the owner. Folders need 755 or 700.',
+              hint: '644 lets everyone read, and 600 only the owner. Folders need 755 or 700. Setgid and sticky bits are cleared.',
             },
           )
         }
@@ -220,7 +211,13 @@ export function Pane({ side, roots, spot, other, marks, onMove }: PaneProps): VN
     if (parent !== null) onMove({ ...spot, path: parent }, '..');
   }
   function open(entry: FolderEntry): void {
-    if (entry.type !== 'file') onMove(into(spot, entry.name), entry.name);
+    if (entry.type === 'link')
+      // Only a try tells what a link leads to.
+      void call('GET', withQuery('browser/folder', { ...into(spot, entry.name) })).then(
+        () => open({ ...entry, type: 'directory' }),
+        () => open({ ...entry, type: 'file' }),
+      );
+    else if (entry.type !== 'file') onMove(into(spot, entry.name), entry.name);
     else if (isSearch && entry.name.includes('/')) onMove(into(spot, parentPath(entry.name)));
     else if (isImage(entry)) dialog.set(<ImagePreview folder={spot} entry={entry} />);
     else go('browser/edit', { ...into(spot, entry.name) });
@@ -242,7 +239,10 @@ export function Pane({ side, roots, spot, other, marks, onMove }: PaneProps): VN
         <Select
           label="Site or folder"
           value={spot.root}
-          options={roots.map(({ id, label }) => [id, label])}
+          options={[...roots, ...(root ? [] : [{ id: spot.root, label: spot.root }])].map(({ id, label }) => [
+            id,
+            label,
+          ])}
           onChange={(id) => onMove({ root: id, path: '' })}
         />
         <button class="quiet" aria-label="Up" title="Up" disabled={parent === null} onClick={goUp}>
@@ -303,6 +303,7 @@ export function Pane({ side, roots, spot, other, marks, onMove }: PaneProps): VN
         chosen={chosen}
         marks={marks}
         thumbnails={thumbnails}
+        draggable={mayChange && !isSearch}
         onChoose={setChosen}
         onOpen={open}
       />

@@ -1,3 +1,4 @@
+import type { VNode } from 'preact';
 import { printable } from '../../../src/text/format.js';
 import { tell } from '../../parts/action.js';
 import { Dialog, dialog, textIn } from '../../parts/dialog.js';
@@ -5,11 +6,13 @@ import { counted, Name, number } from '../../parts/text.js';
 import { at, call, failureOf, Refusal, upload, withQuery } from '../../state/api.js';
 import { Cell } from '../../state/cell.js';
 import { go } from '../../state/route.js';
-import type { Change, FolderView, Run, Spot, Started } from '../../state/shapes.js';
+import type { Change, FolderView, Run, RunView, Spot, Started } from '../../state/shapes.js';
 import { forgetListings } from './folders.js';
 
 /** The steps so far, while a recording is on. It outlasts a visit to another page. */
 export const recording = new Cell<Started['steps'] | null>(null);
+
+addEventListener('beforeunload', (event) => recording.value?.length && event.preventDefault());
 
 const LOOK_MS = 700;
 
@@ -20,6 +23,7 @@ function follow({ run, steps }: Started, isLater = false): void {
     forgetListings();
     throw new Refusal(run.error);
   }
+  if (isLater) return tell(`It is scheduled, and shows under Runs.${tape ? ' It is not recorded.' : ''}`);
   // In the order in which they were asked for, and taken out again if they fail.
   if (tape) recording.set([...tape, ...steps]);
   const look = async (now: Run | null): Promise<void> => {
@@ -30,10 +34,11 @@ function follow({ run, steps }: Started, isLater = false): void {
     if (now?.needs_approval) return go(at`runs/${now.id}`);
     if (now?.status !== 'succeeded')
       recording.set(recording.value?.filter((step) => !steps.includes(step)) ?? null);
-    if (now?.error) tell(now.error);
     forgetListings();
+    if (now?.error) return tell(now.error);
+    const kept = now && (await call<RunView>('GET', at`runs/${now.id}`)).outcomes.kept;
+    if (kept) tell(`Skipped ${counted(kept, 'file')}: what was there stays.`);
   };
-  if (isLater) return tell('It is scheduled, and shows under Runs.');
   if (run?.finished === null) tell('It goes on in the queue, under Transfers.');
   look(run).catch((error: unknown) => tell(failureOf(error)));
 }
@@ -46,6 +51,18 @@ const OVERWRITE_CHOICES = [
 ] as const;
 
 type Overwrite = (typeof OVERWRITE_CHOICES)[number][0];
+
+export function OverwriteChoices(): VNode {
+  return (
+    <>
+      {OVERWRITE_CHOICES.map(([value, words], index) => (
+        <label>
+          <input type="radio" name="overwrite" value={value} defaultChecked={index === 0} /> {words}
+        </label>
+      ))}
+    </>
+  );
+}
 
 function askOverwrite(clashes: readonly string[], proceed: (overwrite: Overwrite) => Promise<unknown>): void {
   const question = (
@@ -63,23 +80,19 @@ function askOverwrite(clashes: readonly string[], proceed: (overwrite: Overwrite
           <Name text={clashes.slice(0, 8).join(', ') + (clashes.length > 8 ? ', …' : '')} />
         </p>
       )}
-      {OVERWRITE_CHOICES.map(([value, words], index) => (
-        <label>
-          <input type="radio" name="overwrite" value={value} defaultChecked={index === 0} /> {words}
-        </label>
-      ))}
+      <OverwriteChoices />
     </Dialog>
   );
   // After the dialog that asked for the transfer has closed.
   setTimeout(() => dialog.set(question), 50);
 }
 
-/** `at` is an instant, for a change that is to wait. */
-export async function perform(change: Change, at?: string): Promise<Started> {
-  const started = await call<Started>('POST', 'browser/changes', { change, at });
+/** `at` is an instant, for a change that is to wait, and `plan` that of a preview. */
+export async function perform(change: Change, terms: { at?: string; plan?: string } = {}): Promise<Started> {
+  const started = await call<Started>('POST', 'browser/changes', { change, ...terms });
   if (started.clashes.length > 0)
-    askOverwrite(started.clashes, (overwrite) => perform({ ...change, overwrite } as Change, at));
-  else follow(started, at !== undefined);
+    askOverwrite(started.clashes, (overwrite) => perform({ ...change, overwrite } as Change, terms));
+  else follow(started, terms.at !== undefined);
   return started;
 }
 
@@ -90,6 +103,7 @@ export async function sendFiles(files: readonly File[], folder: Spot, overwrite?
     : (await call<FolderView>('GET', withQuery('browser/folder', { ...folder }))).entries;
   const clashes = files.map(({ name }) => name).filter((name) => there.some((entry) => entry.name === name));
   if (clashes.length > 0) return askOverwrite(clashes, (choice) => sendFiles(files, folder, choice));
+  let sent = 0;
   for (const file of files) {
     const address = withQuery('browser/file', {
       ...folder,
@@ -97,13 +111,13 @@ export async function sendFiles(files: readonly File[], folder: Spot, overwrite?
       modified: file.lastModified,
       overwrite,
     });
-    follow(
-      await upload<Started>(address, file, (share) =>
-        tell(`Uploading ${printable(file.name)}: ${Math.round(share * 100)}%`),
-      ),
+    const started = await upload<Started>(address, file, (share) =>
+      tell(`Uploading ${printable(file.name)}: ${Math.round(share * 100)}%`),
     );
+    follow(started);
+    if (started.run?.finished === null || started.run?.file_count) sent++;
   }
-  tell(
-    `Uploaded ${counted(files.length, 'file')}.${recording.value ? ' A rule cannot reach this computer, so that is not recorded.' : ''}`,
-  );
+  const skipped = sent < files.length ? `, and skipped ${number(files.length - sent)}` : '';
+  const unrecorded = recording.value ? ' A rule cannot reach this computer, so that is not recorded.' : '';
+  tell(`Uploaded ${counted(sent, 'file')}${skipped}.${unrecorded}`);
 }
