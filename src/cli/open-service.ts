@@ -29,6 +29,11 @@ export async function openService(context: CommandContext<ServiceFlags>): Promis
   // Nobody is there to answer when the rules are read again.
   home.vault.ask = undefined;
   const log = serverLogger(flags);
+  if (home.cluster)
+    home.cluster.database.onOutage = (error) =>
+      error
+        ? log.warn(`${home.secrets.mask(error.message)}. Waiting for it.`)
+        : log.info('The database is back.');
   const service = await Service.open(home, ruleSet, log);
   return {
     service,

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { readFile, stat } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import { ENGINE_DEFAULTS, type EngineLimits } from '../engine/engine.js';
@@ -59,6 +60,13 @@ function namedEntries(
     source.report([section, name], 'This name cannot be used', NAME_HINT, { at: 'key' });
   }
   return Object.entries(value);
+}
+
+function editionOf(source: Source, top: Record<string, Value>): string {
+  const parts = ['rules', 'sites', 'podcasts', 'defaults', 'mail'].map((key) =>
+    source.written([key], top[key] ?? null),
+  );
+  return createHash('sha256').update(JSON.stringify(parts)).digest('hex').slice(0, 16);
 }
 
 export function parseRules(
@@ -127,6 +135,22 @@ export function parseRules(
           { at: 'key', severity: 'warning' },
         );
     }
+    for (const { rule, after, path } of isCluster ? reader.links : []) {
+      const label = rules.get(after)?.runsOn;
+      const written = isRecord(top.rules) ? top.rules[rule] : undefined;
+      if (
+        label !== undefined &&
+        isRecord(written) &&
+        written.runs_on === undefined &&
+        !rules.get(rule)?.isLocal
+      )
+        source.report(
+          path,
+          `${after} runs on "${label}" and may hand on files that are only there, but any worker may run this rule`,
+          `Add \`runs_on: ${label}\`, or \`runs_on: any\` if it needs none of them.`,
+          { severity: 'warning' },
+        );
+    }
     checkChains(reader.links, Object.keys(top.rules ?? {}), source);
   }
   const { problems } = source;
@@ -145,6 +169,7 @@ export function parseRules(
       sites,
       podcasts,
       limits,
+      edition: isCluster ? editionOf(source, top) : undefined,
       browse: FILE_KEYS.browse.safeParse(top.browse).data?.map((path) => resolveLocal(path, folder)) ?? [],
       history: historyField.safeParse(top.history).data ?? Infinity,
     },

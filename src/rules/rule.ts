@@ -68,4 +68,6 @@ export interface RuleSet {
   readonly history: number;
   /** The local folders that the dashboard may show and change. */
   readonly browse: readonly string[];
+  /** In a cluster, a hash of all that settles what a run does. Comments and the values of variables are no part of it. */
+  readonly edition?: string;
 }

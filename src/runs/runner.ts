@@ -2,7 +2,6 @@ import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { TowlineError } from '../errors/error.js';
-import { mistake } from '../rules/mistake.js';
 import type { Rule } from '../rules/rule.js';
 import { workFolderOf } from '../store/folder.js';
 import type { ClaimedRun } from '../store/run-claim.js';
@@ -19,9 +18,6 @@ import { attemptRun, type Workshop } from './workshop.js';
 const RUNS_AT_ONCE = { rule: 256, all: 2048 };
 /** How often to look for what other processes did: died, finished a run in our way, or asked to cancel one. */
 const LOOK_MS = 1000;
-
-/** While a new rule file spreads through a cluster, some workers do not have it yet. */
-const TRIES_FOR_UNKNOWN_RULE = 30;
 
 interface Active {
   readonly attempt: number;
@@ -229,16 +225,12 @@ export class Runner {
     return rules.map((rule) => submissionOf(rule, { event, file, heedsPause: true }));
   }
 
-  private async attempt({ id, attempt, event, ...run }: ClaimedRun, signal: AbortSignal): Promise<Outcome> {
+  private async attempt(run: ClaimedRun, signal: AbortSignal): Promise<Outcome> {
+    const { id, attempt, event } = run;
     const { store } = this;
     const rule = this.workshop.ruleOf(run.rule, event);
-    if (!rule && this.handOver && attempt <= TRIES_FOR_UNKNOWN_RULE) {
-      const error = mistake(
-        `This worker has no rule "${run.rule}"`,
-        'Give all members of the cluster the same rule file.',
-      );
-      return { status: 'waiting', error: error.toJSON(), due: Date.now() + 10_000 };
-    }
+    const objection = signal.aborted ? undefined : await this.workshop.objectionTo?.(run, rule);
+    if (objection) return objection;
     if (!rule)
       return { status: 'canceled', note: `its ${event.ownRule ? 'site' : 'rule'} is no longer there` };
     if (!rule.enabled && !event.attended && !event.asked)

@@ -8,6 +8,7 @@ import type { Rule, RuleSet } from '../rules/rule.js';
 import type { Scope } from '../rules/template.js';
 import type { FlowFile } from '../rules/variables.js';
 import type { FileRecord, LogEntry, RunDetail, RunEvent } from '../store/records.js';
+import type { ClaimedRun } from '../store/run-claim.js';
 import { Attempt, type Ending, type Outcome } from './attempt.js';
 import { PassingLedger, type Ledger } from './ledger.js';
 import { fileRecord, type Position, storedFile } from './position.js';
@@ -64,6 +65,8 @@ export interface Workshop {
   readonly ruleSet: () => RuleSet;
   /** Undefined if it is gone, or can no longer be read. */
   readonly ruleOf: (name: string, event: RunEvent) => Rule | undefined;
+  /** In a cluster: what becomes of a run that this member must not carry out. */
+  readonly objectionTo?: (run: ClaimedRun, rule: Rule | undefined) => Promise<Outcome | undefined>;
   readonly actions: readonly Action[];
   readonly engine: Engine;
   readonly secrets: Secrets;

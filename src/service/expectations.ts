@@ -85,7 +85,8 @@ export class Expectations {
       success: state.success,
     });
     await this.runner.submit(
-      { ...rule, overlap: 'queue' },
+      // Any worker may tell of it: the one with the label may be what has gone silent.
+      { ...rule, overlap: 'queue', runsOn: undefined },
       { event, file: EXPECT_LANE, state: { key, from: stored, to } },
     );
     return now;

@@ -17,7 +17,7 @@ import { Turns } from '../time/turns.js';
 import { AlertKeeper } from './alert-keeper.js';
 import type { Cluster } from './cluster/cluster.js';
 import type { Dispatcher } from './cluster/dispatcher.js';
-import { transferReport } from './cluster/standing.js';
+import { relabel, transferReport } from './cluster/standing.js';
 import { Expectations } from './expectations.js';
 import { FeedKeeper } from './feed-keeper.js';
 import { fileStamp, followFile } from './file-changes.js';
@@ -120,6 +120,7 @@ export class Service {
     await this.changes.run(() => this.apply(this.ruleSet));
     const [expectations, alerts] = [new Expectations(store, this.runner), new AlertKeeper(home, store)];
     const watchOver = async (): Promise<void> => {
+      if (home.cluster) await relabel(home.cluster, this.ruleSet);
       await expectations.check(this.ruleSet, this.paused);
       await alerts.attend(this.ruleSet, this.caller());
     };
@@ -263,6 +264,8 @@ export class Service {
     const { controls } = this.store;
     [this.paused, this.bandwidth] = [await controls.pausedRules(), await controls.bandwidth()];
     this.ruleSet = ruleSet;
+    // Before it makes a run, so that no worker takes the new rule for an old one.
+    await this.home.cluster?.announce(ruleSet.edition);
     this.home.engine.configure({
       ...ruleSet.limits,
       ...(this.bandwidth && { bandwidth: [{ limit: parseRate(this.bandwidth) }] }),

@@ -5,6 +5,7 @@ import type { RunEvent } from '../store/records.js';
 import type { RuleTriggerOptions } from '../triggers/rule.js';
 import type { Trigger, TriggerMemory } from '../triggers/trigger.js';
 import { ruleOf } from './browser/own-rule.js';
+import { objectionTo } from './cluster/fitness.js';
 import type { Home } from './home.js';
 import { VOCABULARY } from './vocabulary.js';
 
@@ -63,10 +64,11 @@ export function workshopFor(
   memory: TriggerMemory,
   observer: RunObserver,
 ): Workshop {
-  const { engine, secrets, dataFolder } = home;
+  const { engine, secrets, dataFolder, cluster } = home;
   return {
     ...{ engine, secrets, dataFolder, ruleSet, observer },
     ruleOf: (name, event) => ruleOf(home, ruleSet(), name, event),
+    objectionTo: cluster && ((run, rule) => objectionTo(run, rule, cluster.owners, ruleSet())),
     actions: VOCABULARY.actions,
     syncBases: home.syncBases,
     state: memory.triggerState,

@@ -47,7 +47,10 @@ test.lab(
       ]),
       [['unlabelled:', true]],
     );
-    assert.equal((await one.api.get('overview')).unserved, ['No worker has the label "nas"']);
+    assert.equal(
+      (await one.api.get('overview')).unserved.map(({ message }) => message),
+      ['No worker has the label "nas"'],
+    );
     const labelled = await worker('w2', '--label', 'nas', '--concurrency', '2');
     const call = ({ url }, id) =>
       fetch(`${url}/hooks/hook`, {
@@ -136,6 +139,46 @@ test.lab(
     await project.ok('site', 'copy', 'web', 'twin', '--data', 'elsewhere');
     await until(async () => (await api.get('sites')).total === 2);
     assert.match((await project.expect(1, 'run', 'r')).stderr, 'TOWLINE_LABELS=here');
+  },
+);
+
+test.lab(
+  'no worker follows a stale rule file or a wrong label, and waiting runs follow an edit',
+  async (scene) => {
+    const file = (folder, label) => ({
+      rules: {
+        r: {
+          runs_on: label,
+          expect: 'within 1s',
+          do: [{ mkdir: { path: folder } }],
+          on_failure: [sh('touch alerted')],
+        },
+        pack: {
+          runs_on: 'any',
+          do: [{ compress: { from: 'old.yaml', as: 'a.zip' } }, { copy: { to: 'out' } }],
+        },
+        store: { runs_on: 'nas', when: { rule: { name: 'pack' } }, do: [{ copy: { to: 'nas' } }] },
+      },
+    });
+    const { project, worker, server, count } = await clusterWith(scene, file('old', 'gone'));
+    const { folder } = project;
+    project.env.TOWLINE_DATABASE_URL += '?options=-c%20statement_timeout%3D60000';
+    folder.write({ 'old.yaml': folder.text('rules.yaml') });
+    const [{ api }] = await Promise.all([server('s'), worker('w', '-f', 'old.yaml')]);
+    const run = await api.post('rules/r/runs');
+    await until(() => folder.has('alerted'));
+    await api.ended(await api.post('rules/pack/runs'));
+    await until(() => count("rule = 'store' AND error LIKE '%lacks that label%'"));
+
+    project.save(file('new', 'any'));
+    await until(async () => /another rule file/.test((await api.get(`runs/${run.id}`)).error?.message));
+    assert.match((await api.get('overview')).unserved.at(-1).message, /worker on .* has another rule file/);
+    folder.write({ 'old.yaml': `# A comment of its own\n${folder.text('rules.yaml')}` });
+    await api.ended(run);
+    assert.equal(
+      ['old', 'new', 'nas'].filter((name) => folder.has(name)),
+      ['new'],
+    );
   },
 );
 

@@ -24,10 +24,10 @@ function noticesOf({
     </a>
   );
   return [
-    ...unserved.map((words) => (
-      <Notice key={words} tone="bad" title={words} actions={link('Workers', href('transfers'))}>
+    ...unserved.map(({ message, cure }) => (
+      <Notice key={message} tone="bad" title={message} actions={link('Workers', href('transfers'))}>
         <p>
-          Start <code>towline worker</code>, with <code>--label</code> where one is needed.
+          <Advice text={cure} />
         </p>
       </Notice>
     )),

@@ -41,7 +41,7 @@ export async function worker(
 }
 
 export async function migrate({ home, terminal }: CommandContext): Promise<number> {
-  const { database } = demandCluster(home);
+  const { database, owners } = demandCluster(home);
   const from = home.embeddedFolder;
   if (!(await readdir(from)).some((name) => /\.(db|json)$/.test(name)))
     throw mistake(`${from} holds no data to move`, 'Name the data folder with --data.');
@@ -62,7 +62,7 @@ export async function migrate({ home, terminal }: CommandContext): Promise<numbe
   const moved = await (
     await import('../../store/postgres/move-in.js')
   )
-    .moveIn(from, database, labelOf)
+    .moveIn(from, database, labelOf, owners.node)
     .finally(unlock);
   terminal.say(
     `Moved ${count(moved.runs, 'run')} and ${count(moved.documents, 'document')}, with all that was seen and synced. ${from} is as it was; serve from it no more.`,

@@ -27,7 +27,9 @@ export const overviewView = z.object({
     .describe('Those whose feed cannot be written.'),
   failed: z.array(group).describe('Failures that no later run has made good, by rule and error code.'),
   waiting: z.array(group).describe('Runs that wait for a retry, by rule, and each that a guard holds.'),
-  unserved: z.array(z.string()).describe('In a cluster, work that no member is there to do.'),
+  unserved: z
+    .array(z.object({ message: z.string(), cure: z.string() }))
+    .describe('In a cluster, work that no member is there to do.'),
   transfers_paused: z.boolean(),
   queued: z.number(),
   running: z.number(),

@@ -83,6 +83,11 @@ export class Cluster {
     }
   }
 
+  announce(edition: string | undefined): Promise<void> {
+    this.owners.edition = edition;
+    return this.owners.beat();
+  }
+
   async leave(): Promise<void> {
     this.leaving.abort();
     this.unshare();

@@ -3,6 +3,7 @@ import type { RuleSet } from '../../rules/rule.js';
 import type { MemberReport } from '../../store/postgres/members.js';
 import { count } from '../../text/format.js';
 import type { Cluster } from './cluster.js';
+import { serverEditions } from './fitness.js';
 
 const MOST_REPORTED = 20;
 
@@ -22,8 +23,18 @@ export function transferReport(queue: Queue): Pick<MemberReport, 'speed' | 'tran
   };
 }
 
+/** Waiting runs follow an edited `runs_on`, once all servers have the edit. Any worker can cancel those of a removed rule. */
+export async function relabel({ owners, outbox }: Cluster, { rules, edition }: RuleSet): Promise<void> {
+  const editions = await serverEditions(owners);
+  if (editions.length > 0 && editions.every((other) => other === edition))
+    await outbox.relabel((rule) => rules.get(rule)?.runsOn ?? null);
+}
+
 /** What no member is there to do, in words. */
-export async function unservedWork(cluster: Cluster, { rules }: RuleSet): Promise<string[]> {
+export async function unservedWork(
+  cluster: Cluster,
+  { rules, edition }: RuleSet,
+): Promise<{ message: string; cure: string }[]> {
   const members = await cluster.owners.all();
   const workers = members.filter(({ role }) => role === 'worker');
   const isServed = (label: string | null): boolean =>
@@ -35,15 +46,30 @@ export async function unservedWork(cluster: Cluster, { rules }: RuleSet): Promis
     ...waiting.keys(),
     ...[...rules.values()].flatMap(({ enabled, runsOn }) => (enabled ? [runsOn ?? null] : [])),
   ]);
-  return [...needed]
+  const lacks = [...needed]
     .filter((label) => !isServed(label))
     .map((label) => {
-      const lack =
+      const [lack, cure] =
         label === null
-          ? 'No worker is running'
+          ? ['No worker is running', 'Start `towline worker`.']
           : label.startsWith('node.')
-            ? `The member ${label}, which has their files, is gone`
-            : `No worker has the label "${label}"`;
-      return `${lack}${waiting.has(label) ? `: ${count(waiting.get(label) ?? 0, 'run')} waiting` : ''}`;
+            ? [
+                `The member ${label}, which has their files, is gone`,
+                'Start one on its data folder, or cancel those runs: later ones may be waiting behind them.',
+              ]
+            : [
+                `No worker has the label "${label}"`,
+                `Start \`towline worker --label ${label}\` where its paths are.`,
+              ];
+      return {
+        message: `${lack}${waiting.has(label) ? `: ${count(waiting.get(label) ?? 0, 'run')} waiting` : ''}`,
+        cure,
+      };
     });
+  const strays = members.filter((member) => member.edition !== undefined && member.edition !== edition);
+  const differences = [...new Set(strays.map(({ role, host }) => `The ${role} on ${host}`))].map((who) => ({
+    message: `${who} has another rule file than this server`,
+    cure: 'Runs wait rather than follow the wrong one. Give all members the same file, and see their logs for mistakes in it.',
+  }));
+  return [...lacks, ...differences];
 }

@@ -12,6 +12,8 @@ export interface MemberReport {
   readonly labels: readonly string[];
   readonly version: string;
   readonly started: string;
+  /** Of its rule file. */
+  readonly edition?: string;
   readonly running: number;
   /** In bytes a second. */
   readonly speed: number;
@@ -44,6 +46,7 @@ export class Members implements Owners {
     speed: 0,
     transfers: [],
   });
+  edition: string | undefined;
   private readonly started = new Date().toISOString();
 
   constructor(
@@ -65,13 +68,14 @@ export class Members implements Owners {
   }
 
   async beat(): Promise<void> {
-    const { role, labels, started } = this;
+    const { role, labels, started, edition } = this;
     const row = {
       seen_at: NOW,
       report: JSON.stringify({
         role,
         labels,
         started,
+        edition,
         host: hostname(),
         version: VERSION,
         ...this.report(),

@@ -76,6 +76,7 @@ export async function moveIn(
   dataFolder: string,
   database: Database,
   labelOf: (rule: string) => string | undefined,
+  node: string,
 ): Promise<{ runs: number; documents: number }> {
   const names = (await readdir(dataFolder, { recursive: true }))
     .map((name) => name.replaceAll('\\', '/'))
@@ -86,13 +87,20 @@ export async function moveIn(
   // That brings an older format up to date.
   await new SqliteDatabase(dataFolder).close();
   const from = openSqlite(databasePath(dataFolder));
+  // They need work files, which stay in this folder.
+  const borrowers = new Set(
+    from
+      .prepare('SELECT run FROM borrowings')
+      .all()
+      .map((row) => (row as Row).run),
+  );
   const forCluster = (run: Row): Row =>
     run.finished_at === null
       ? {
           ...run,
           owner: NO_OWNER,
           status: run.status === 'running' ? 'queued' : run.status,
-          label: labelOf(run.rule as string) ?? null,
+          label: borrowers.has(run.id) ? node : (labelOf(run.rule as string) ?? null),
         }
       : run;
   try {

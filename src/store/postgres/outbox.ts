@@ -68,6 +68,23 @@ export class Outbox {
     });
   }
 
+  /** Moves the runs that are not under way to the queues that their rules name now. */
+  async relabel(labelOf: (rule: string) => string | null | undefined): Promise<void> {
+    const movable = sql<boolean>`finished_at IS NULL AND status <> 'running' AND owner = ${NO_OWNER}
+      AND trigger <> 'expect' AND coalesce(label, '') NOT LIKE 'node.%'`;
+    const groups = await this.database.read((db) =>
+      db.selectFrom('runs').select(['rule', 'label']).distinct().where(movable).execute(),
+    );
+    for (const { rule, label: before } of groups) {
+      const label = labelOf(rule);
+      if (label !== undefined && label !== before)
+        await this.database.write((db) =>
+          sql`UPDATE runs SET label = ${label}, ticket = ticket + 1
+            WHERE rule = ${rule} AND label IS NOT DISTINCT FROM ${before} AND ${movable}`.execute(db),
+        );
+    }
+  }
+
   /** How many runs wait for a worker, by label. */
   async backlog(): Promise<{ label: string | null; runs: number }[]> {
     return this.database.read((db) =>

@@ -20,6 +20,7 @@ const LOCKS = { schema: 0x746f7773, write: 0x746f7777 };
 const RETRY_MS = 500;
 /** A frozen process must not keep the others from writing. */
 const LONGEST_PAUSE_IN_TRANSACTION = 8000;
+const NOT_ALLOWED = '42501';
 const [INT8, NUMERIC] = [20, 1700];
 
 /** Lost connections, a server that is stopping or starting, a deadlock, and a transaction that was ended for its pause. */
@@ -46,14 +47,18 @@ class WithoutNul extends OperationNodeTransformer {
 }
 
 export function poolFor(url: string, schema: string, most: number): pg.Pool {
+  // The library lets the URL's options replace ours.
+  const address = new URL(url);
+  const given = address.searchParams.get('options') ?? '';
+  if (given) address.searchParams.delete('options');
   const pool = new pg.Pool({
-    connectionString: url,
+    connectionString: given ? address.href : url,
     max: most,
     keepAlive: true,
     keepAliveInitialDelayMillis: 10_000,
     connectionTimeoutMillis: 10_000,
     application_name: 'towline',
-    options: `-c search_path=${schema},public -c idle_in_transaction_session_timeout=${LONGEST_PAUSE_IN_TRANSACTION}`,
+    options: `${given} -c search_path=${schema},public -c idle_in_transaction_session_timeout=${LONGEST_PAUSE_IN_TRANSACTION}`,
     types:
       schema === 'towline'
         ? {
@@ -160,6 +165,10 @@ export class PostgresDatabase extends Database {
         if (thrown instanceof TowlineError) throw thrown;
         const error = new TowlineError('database', fromSystem(thrown, `use ${this.name}`).message, {
           cause: thrown,
+          cure:
+            systemCode(thrown) === NOT_ALLOWED
+              ? 'Let its user make schemas: GRANT CREATE ON DATABASE … TO ….'
+              : undefined,
         });
         if (!mayPass(thrown) || performance.now() - started >= this.patience) throw error;
         if (!this.outage && !systemCode(thrown)?.startsWith('40')) this.onOutage((this.outage = error));
