@@ -118,9 +118,7 @@ async function callScript(
       return returned;
     };
     const late = (error: unknown): void =>
-      void process.emitWarning(
-        sites.secrets.mask(`${name} failed after its step had ended: ${messageOf(error)}`),
-      );
+      process.emitWarning(sites.secrets.mask(`${name} failed after its step had ended: ${messageOf(error)}`));
     const result = await unlessAborted(contained(call, late), signal);
     await Promise.all(clients.map(([, client]) => client.close()));
     const isPaths = Array.isArray(result) && result.every((path) => typeof path === 'string');

@@ -31,14 +31,7 @@ export function ask(
   dialog.set(
     <Dialog title={title} submit={[word, (form) => work(textIn(form, 'value'))]}>
       <Field label={label} hint={hint}>
-        <input
-          name="value"
-          {...(attributes as object)}
-          required
-          autofocus
-          autocomplete="off"
-          spellcheck={false}
-        />
+        <input name="value" {...attributes} required autofocus autocomplete="off" spellcheck={false} />
       </Field>
     </Dialog>,
   );
