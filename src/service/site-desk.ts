@@ -10,7 +10,7 @@ import { mistake, NAME, NAME_HINT } from '../rules/mistake.js';
 import { readSettings } from '../rules/read-sites.js';
 import type { RuleSet } from '../rules/rule.js';
 import { isSecretKey } from '../rules/source.js';
-import type { ManagedSite, SettingValue } from '../store/managed-sites.js';
+import { versionOf, type ManagedSite, type SettingValue } from '../store/managed-sites.js';
 import type { SealedBox } from '../store/sealed-box.js';
 import { decodeText } from '../text/decode.js';
 import { percentDecode } from '../text/percent.js';
@@ -177,9 +177,13 @@ export class SiteDesk {
     return site;
   }
 
-  /** Adds a site, or puts it in the place of the one called `replaces`. */
-  async save(site: ManagedSite, replaces?: string): Promise<void> {
-    if (replaces !== undefined) this.find(replaces);
+  /** Adds a site, or puts it in the place of the one called `replaces`, if that still has this `version`. */
+  async save(site: ManagedSite, replaces?: string, version?: string): Promise<void> {
+    const before = replaces === undefined ? undefined : this.find(replaces);
+    if (before && version !== undefined && version !== versionOf(before))
+      throw new TowlineError('conflict', `The site "${before.name}" has been changed since you opened it`, {
+        cure: 'Open it again, and make your change there.',
+      });
     if (replaces !== undefined && replaces !== site.name) this.refuseIfUsed(replaces);
     if (site.name !== replaces && this.isTaken(site.name))
       throw new TowlineError('conflict', `There is a site "${site.name}" already`, {

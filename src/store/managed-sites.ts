@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { Document } from './document.js';
 
@@ -29,6 +30,9 @@ export function siteListIn(dataFolder: string): SiteList {
     { keepsCopy: true },
   );
 }
+
+export const versionOf = (site: ManagedSite): string =>
+  createHash('sha256').update(JSON.stringify(site)).digest('hex').slice(0, 16);
 
 /** A password in the URL goes with the site's own, so that it is hidden, kept and removed in the same way. */
 export function partsOf({ settings: { url, password, ...others } }: ManagedSite): {

@@ -203,8 +203,15 @@ test.lab('in the dashboard a pasted URL becomes a site that is tested, trusted a
   await page.confirm('Save');
   await page.pressButton('Edit');
   await page.getByLabel('More settings').fill('mode: active');
+  await api.expect(200, 'PUT', 'sites/bank', { ...(await api.get('sites/bank')), group: 'Banks' });
+  await page.confirm('Save');
+  await page.shows('changed since you opened it');
+  await page.confirm('Back');
+  await page.pressButton('Edit');
+  await page.getByLabel('More settings').fill('mode: active');
   await page.confirm('Save');
   await until(async () => (await api.get('sites/bank')).settings === 'mode: active\n');
+  assert.is((await api.get('sites/bank')).group, 'Banks');
   await page.pressButton('Test');
   await page.confirm('Trust it');
   await page.shows('agrees with ours');

@@ -32,6 +32,7 @@ const NEW_SITE: SiteView = {
   bookmarks: [],
   settings: '',
   has_password: false,
+  version: '',
 };
 
 interface Address {
@@ -111,7 +112,9 @@ export function SiteForm({ site = NEW_SITE }: { site?: SiteView }): VNode {
       settings,
       bookmarks: bookmarksIn(marks, site.bookmarks),
     };
-    return isNew ? call('POST', 'sites', body) : call('PUT', at`sites/${site.name}`, body);
+    return isNew
+      ? call('POST', 'sites', body)
+      : call('PUT', at`sites/${site.name}`, { ...body, version: site.version });
   }
   return (
     <Dialog title={isNew ? 'Add a site' : `Edit ${site.name}`} submit={['Save', save]}>

@@ -7,7 +7,7 @@ import type { Service } from '../../service/service.js';
 import { SiteDesk } from '../../service/site-desk.js';
 import { settingsOf } from '../../sites/found.js';
 import { LARGEST_SITE_FILE } from '../../sites/import.js';
-import { partsOf, type ManagedSite } from '../../store/managed-sites.js';
+import { partsOf, versionOf, type ManagedSite } from '../../store/managed-sites.js';
 import {
   answers,
   done,
@@ -60,10 +60,11 @@ const about = {
   settings: z.string().default('').describe('Any other keys of a site, as YAML.'),
 };
 
-export const siteView = z.object({ ...about, has_password: z.boolean() });
+export const siteView = z.object({ ...about, has_password: z.boolean(), version: z.string() });
 const siteBody = z.object({
   ...about,
   password: z.string().optional().describe('Left out, it stays as it is. Empty, it is removed.'),
+  version: z.string().optional().describe('As it was read. A site that has changed since is not replaced.'),
 });
 
 export const siteTest = z.object({
@@ -82,7 +83,7 @@ export const siteTest = z.object({
 export const trustList = z.object({ identities: z.array(identity.extend({ accepted: time })) });
 
 function siteOf(
-  { url, password, settings, ...rest }: z.infer<typeof siteBody>,
+  { url, password, settings, ...rest }: Omit<z.infer<typeof siteBody>, 'version'>,
   before?: ManagedSite,
 ): ManagedSite {
   let others: unknown;
@@ -224,13 +225,14 @@ export function addSites(api: Api, service: Service): void {
         url,
         settings,
         has_password: password !== undefined,
+        version: versionOf(site),
       };
     },
   );
   api.put(
     '/sites/:name',
     { schema: { summary: 'Change a managed site', tags, params, body: siteBody, response: done } },
-    ({ params: { name }, body }) => applied(desk.save(siteOf(body, desk.find(name)), name)),
+    ({ params: { name }, body }) => applied(desk.save(siteOf(body, desk.find(name)), name, body.version)),
   );
   api.delete(
     '/sites/:name',
