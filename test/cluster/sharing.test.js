@@ -96,6 +96,8 @@ test.lab(
     assert.is((await labelled.stop()).status, 0);
     await database.stop();
     assert.not.match(JSON.stringify(await project.expect(1, 'runs')), DATABASE_PASSWORD);
+    await one.logs(/Waiting for it/);
+    assert.not.match(one.stderr, DATABASE_PASSWORD);
     assert.is((await plain.stop()).status, 0);
   },
 );
@@ -181,5 +183,49 @@ test.lab(
     );
   },
 );
+
+test.lab('a run that needs work files of the old data folder waits for a member there', async (scene) => {
+  const rules = {
+    pack: {
+      runs_on: 'any',
+      do: [{ compress: { from: 'rules.yaml', as: 'a.zip' } }, { copy: { to: 'kept' } }],
+    },
+    send: {
+      runs_on: 'any',
+      when: { rule: { name: 'pack' } },
+      do: [sh('touch begun; until test -e mended; do sleep 0.1; done'), { copy: { to: 'out' } }],
+    },
+  };
+  const { project, worker, server } = await clusterWith(scene, { rules });
+  const { TOWLINE_DATABASE_URL: url } = project.env;
+  project.env.TOWLINE_DATABASE_URL = '';
+  const embedded = await project.serve();
+  await embedded.api.post('rules/pack/runs');
+  await until(() => project.folder.has('begun'));
+  const [waiting] = await embedded.api.runs('rule=send');
+  await embedded.stop('SIGKILL');
+  project.env.TOWLINE_DATABASE_URL = url;
+  project.folder.write({ mended: '' });
+  await project.ok('migrate');
+  const [{ api }] = await Promise.all([server('s'), worker('elsewhere')]);
+  await until(async () => /has their files, is gone/.test((await api.get('overview')).unserved[0]?.message));
+  await worker('.towline');
+  await api.ended(waiting);
+  assert.equal(project.folder.sub('out').names(), ['a.zip']);
+});
+
+test.lab('a follower of a labelled rule is told that it needs a label too', async (scene) => {
+  const follower = (more) => ({ when: { rule: { name: 'first' } }, do: [sh('true')], ...more });
+  const rules = {
+    first: { runs_on: 'nas', do: [{ download: { from: 'in', to: 'out' } }] },
+    bare: follower(),
+    free: follower({ runs_on: 'any' }),
+  };
+  const { project } = await clusterWith(scene, { rules });
+  assert.equal(
+    (await project.json('check')).problems.map(({ message }) => message),
+    ['first runs on "nas" and may hand on files that are only there, but any worker may run this rule'],
+  );
+});
 
 test.run();
