@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { Document } from '../store/document.js';
+import type { Vault } from '../store/vault.js';
 import { feedKey, parseFeedUrl, type FeedAddress } from './feed-address.js';
 
 export interface Subscription extends Partial<Pick<FeedAddress['settings'], 'user' | 'password'>> {
@@ -8,10 +9,26 @@ export interface Subscription extends Partial<Pick<FeedAddress['settings'], 'use
   readonly added?: string;
 }
 
-/** People may edit the document, and write a login into the address. */
-export function addressOf({ url, user, password }: Subscription): FeedAddress {
+/** The vault's entries that belong to subscriptions. Each is named by its feed's key. */
+export const FEED_SECRET = /^feed-[\da-f]{16}$/;
+
+/**
+ * People may edit the document, and write a login into the address.
+ * The vault is opened only when the login is used, so that a locked one stops no other feed.
+ */
+export function addressOf(
+  { url, user, password }: Subscription,
+  reveal: (name: string) => string,
+): FeedAddress {
   const address = parseFeedUrl(url);
-  return user === undefined ? address : { ...address, settings: { user, password } };
+  if (user === undefined) return address;
+  const secret = /^\$\{secret:(.+)\}$/.exec(password ?? '')?.[1];
+  return {
+    url: address.url,
+    get settings() {
+      return { user, password: secret === undefined ? password : reveal(secret) };
+    },
+  };
 }
 
 export function subscriptionTo(
@@ -45,16 +62,21 @@ export class Subscriptions {
   }
 
   /** Resolves with those that were not there yet. One that was takes the new login, if it brings one. */
-  async add(wanted: readonly Subscription[]): Promise<Subscription[]> {
+  async add(wanted: readonly Subscription[], vault: Vault): Promise<Subscription[]> {
+    await vault.set(
+      Object.fromEntries(wanted.flatMap((each) => (each.password ? [[feedKey(each), each.password]] : []))),
+    );
     const added: Subscription[] = [];
     await this.document.update((data) => {
       const all = new Map(data.subscriptions.map((known) => [feedKey(known), known]));
       for (const subscription of wanted) {
-        const known = all.get(feedKey(subscription));
+        const key = feedKey(subscription);
+        const known = all.get(key);
         if (!known) added.push(subscription);
         if (!known || subscription.user !== undefined)
-          all.set(feedKey(subscription), {
+          all.set(key, {
             ...subscription,
+            password: subscription.password && `\${secret:${key}}`,
             added: known?.added ?? new Date().toISOString(),
           });
       }
@@ -63,9 +85,10 @@ export class Subscriptions {
     return added;
   }
 
-  remove(key: string): Promise<void> {
-    return this.document.update(
+  async remove(key: string, vault: Vault): Promise<void> {
+    await this.document.update(
       (data) => (data.subscriptions = data.subscriptions.filter((known) => feedKey(known) !== key)),
     );
+    await vault.remove(vault.names().filter((name) => name === key));
   }
 }

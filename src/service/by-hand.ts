@@ -63,6 +63,7 @@ export async function offerAll(
     rule,
     job,
     dataFolder: home.dataFolder,
+    reveal: home.reveal,
     dryRun: isDry,
     offer,
     report: () => undefined,

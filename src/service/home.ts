@@ -87,14 +87,17 @@ export class Home {
     return loadRules(this.file, { ...this.loadOptions, vocabulary });
   }
 
+  /** A value of the vault, which is masked from then on. */
+  readonly reveal = (name: string): string => {
+    const value = this.vault.reveal(name);
+    this.secrets.add(value);
+    return value;
+  };
+
   /** All that a rule file may refer to. */
   get loadOptions(): LoadOptions {
-    const reveal = (name: string): string => {
-      const value = this.vault.reveal(name);
-      this.secrets.add(value);
-      return value;
-    };
-    return { environment: process.env, secrets: this.secrets, reveal, managed: this.siteList.read().sites };
+    const { secrets, reveal } = this;
+    return { environment: process.env, secrets, reveal, managed: this.siteList.read().sites };
   }
 
   /** The sites and limits of the rule file. Without one, there are still the managed sites. */

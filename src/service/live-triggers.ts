@@ -119,6 +119,7 @@ export class LiveTriggers {
           downloads,
           sites,
           dataFolder: home.dataFolder,
+          reveal: home.reveal,
           patrol: this.patrol,
           offer,
           report,

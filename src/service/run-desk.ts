@@ -160,11 +160,7 @@ export class RunDesk {
   }
 
   private async earlier(id: string): Promise<EarlierRun> {
-    const {
-      store,
-      ruleSet,
-      home: { dataFolder },
-    } = this.service;
+    const { store, ruleSet, home } = this.service;
     const {
       run,
       facts: { event, version },
@@ -172,9 +168,9 @@ export class RunDesk {
     if (run.finished === null) throw conflict(`Run ${id} has not ended yet`);
     if (event.missed !== undefined)
       throw conflict(`Run ${id} only tells that nothing came`, 'Run the rule now.');
-    const rule = ruleOf(this.service.home, ruleSet, run.rule, event);
+    const rule = ruleOf(home, ruleSet, run.rule, event);
     if (!rule) throw conflict(`The rule "${run.rule}" is no longer in the rule file`, 'Put it back first.');
-    const sites = ruleSet.sites.including(eventSite(rule, event, dataFolder));
+    const sites = ruleSet.sites.including(eventSite(rule, event, home));
     return {
       ...(await store.repeats.remains(id)),
       id,
@@ -182,7 +178,7 @@ export class RunDesk {
       rule,
       isSameRule: rule.version === version,
       sites,
-      dataFolder,
+      dataFolder: home.dataFolder,
     };
   }
 

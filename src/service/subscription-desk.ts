@@ -5,7 +5,7 @@ import { describeFeed, feedKey, parseFeedUrl } from '../podcast/feed-address.js'
 import type { Feed } from '../podcast/feed.js';
 import { fetchFeed } from '../podcast/fetch-feed.js';
 import { mediaTypeOf } from '../podcast/media-types.js';
-import { addressOf, Subscriptions, subscriptionTo } from '../podcast/subscriptions.js';
+import { addressOf, Subscriptions, subscriptionTo, type Subscription } from '../podcast/subscriptions.js';
 import type { Rule } from '../rules/rule.js';
 import type { Download } from '../store/downloads.js';
 import { isoOrNull } from '../store/run-summary.js';
@@ -57,7 +57,7 @@ export class SubscriptionDesk {
     for (const each of this.subscriptions.all())
       feeds.set(feedKey(each), {
         key: feedKey(each),
-        address: addressOf(each),
+        address: addressOf(each, home.reveal),
         title: each.title,
         isSubscription: true,
         followers: [],
@@ -65,7 +65,7 @@ export class SubscriptionDesk {
     for (const rule of ruleSet.rules.values())
       for (const trigger of rule.triggers.filter(({ type }) => type === 'feed')) {
         const options = trigger.options as FeedOptions;
-        for (const followed of feedsOf(options, home.dataFolder)) {
+        for (const followed of feedsOf(options, home)) {
           const feed = feeds.get(followed.key) ?? {
             ...followed,
             title: this.readings.get(followed.key)?.feed.title ?? '',
@@ -92,8 +92,17 @@ export class SubscriptionDesk {
     const address = login ? { ...written, settings: login } : written;
     this.service.home.secrets.add(address.settings.password);
     const { feed } = await fetchFeed(this.job(), { address, reach: 'as-first' });
-    await this.subscriptions.add([subscriptionTo(address, feed?.title ?? '')]);
+    await this.addUnchecked([subscriptionTo(address, feed?.title ?? '')]);
     return this.find(feedKey(address));
+  }
+
+  /** Resolves with those that were not there yet. */
+  addUnchecked(wanted: readonly Subscription[]): Promise<Subscription[]> {
+    return this.subscriptions.add(wanted, this.service.home.vault);
+  }
+
+  remove(key: string): Promise<void> {
+    return this.subscriptions.remove(key, this.service.home.vault);
   }
 
   /** Newest first. */

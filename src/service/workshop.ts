@@ -3,7 +3,7 @@ import type { Rule, RuleSet } from '../rules/rule.js';
 import type { RunObserver, Workshop } from '../runs/workshop.js';
 import type { RunEvent } from '../store/records.js';
 import type { RuleTriggerOptions } from '../triggers/rule.js';
-import type { Trigger, TriggerMemory } from '../triggers/trigger.js';
+import type { Holdings, Trigger, TriggerMemory } from '../triggers/trigger.js';
 import { ruleOf } from './browser/own-rule.js';
 import { objectionTo } from './cluster/fitness.js';
 import type { Home } from './home.js';
@@ -27,9 +27,9 @@ function startersOf(rule: Rule, event: RunEvent): BoundTrigger[] {
 }
 
 /** The server of an event's files, if the rule file does not have it. */
-export function eventSite(rule: Rule, event: RunEvent, dataFolder: string): Site | undefined {
+export function eventSite(rule: Rule, event: RunEvent, holdings: Holdings): Site | undefined {
   const [own] = startersOf(rule, event);
-  return own?.trigger.siteOf?.(own.options, event, dataFolder);
+  return own?.trigger.siteOf?.(own.options, event, holdings);
 }
 
 interface Follower {
@@ -77,7 +77,7 @@ export function workshopFor(
         (followersIn(ruleSet()).get(name) ?? []).flatMap(({ rule, after }) =>
           status === undefined || after.has(status) ? rule : [],
         ),
-      siteOf: ({ rule, event }) => eventSite(rule, event, dataFolder),
+      siteOf: ({ rule, event }) => eventSite(rule, event, home),
       async made(file, job) {
         for (const { trigger, options } of triggersOf(file.rule))
           await trigger.made?.(options, file, { ...memory, job });

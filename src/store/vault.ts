@@ -50,7 +50,7 @@ export function makeKeyFile(path: string): void {
   }
 }
 
-/** The values of ${secret:NAME}, and the passwords of managed sites. */
+/** The values of ${secret:NAME}, and the passwords of managed sites and subscriptions. */
 export class Vault {
   private readonly document: Document<VaultDocument>;
   private opened: { salt: string; key: Buffer; master: string } | undefined;

@@ -24,11 +24,17 @@ export interface TriggerMemory {
   readonly triggerState: RuleState;
 }
 
-export interface TriggerContext extends TriggerMemory {
+/** Where a trigger finds what is kept outside the rule file. */
+export interface Holdings {
+  readonly dataFolder: string;
+  /** A value of the vault, which is masked from then on. */
+  readonly reveal: (name: string) => string;
+}
+
+export interface TriggerContext extends TriggerMemory, Holdings {
   readonly rule: Rule;
   /** Its signal fires when the trigger is to stop. */
   readonly job: Job;
-  readonly dataFolder: string;
   readonly sites: SiteBook;
   readonly dryRun?: boolean;
   /** In a server, shared by all its triggers. */
@@ -61,7 +67,7 @@ export interface Trigger<Options = unknown> extends TriggerWord<Options> {
   /** Whether an event of its kind is its own, and not that of another such trigger of the rule. */
   started?(options: Options, event: RunEvent): boolean;
   /** The server of the event's files, if the rule file does not have it. */
-  siteOf?(options: Options, event: RunEvent, dataFolder: string): Site | undefined;
+  siteOf?(options: Options, event: RunEvent, holdings: Holdings): Site | undefined;
   /** Hears of each file that its own rule writes. */
   made?(options: Options, file: MadeFile, tools: TriggerMemory & { readonly job: Job }): Promise<void>;
   /** Deals with the files of a run that it started. May be called twice for one run, after a crash. */

@@ -257,6 +257,42 @@ test('a server follows subscriptions as they come and go', async (scene) => {
   );
 });
 
+test("a subscription's password is in the vault, and a locked vault stops only what needs it", async (scene) => {
+  const { host, project, got } = await following(scene, [item(1)], { subscriptions: true });
+  const password = '${secret:other}';
+  const login = `Basic ${btoa(`me:${password}`)}`;
+  const guarded = (body) => (request) => (request.headers.authorization === login ? [200, {}, body] : [401]);
+  Object.assign(host.routes, { '/paid': guarded(rss([item(2)])), '/2.mp3': () => [404] });
+  project.env.TOWLINE_VAULT_PASSWORD = 'master';
+  const paid = `${host.url}/paid`;
+  await project.ok('subscriptions', 'add', paid.replace('//', `//me:${encodeURIComponent(password)}@`));
+  await project.ok('subscriptions', 'add', `${host.url}/feed`);
+  const stored = (name) => project.folder.text(`.towline/${name}.json`);
+  assert.not.match(stored('subscriptions') + stored('vault'), 'other');
+  assert.equal(await project.json('secret', 'list'), { secrets: [] });
+
+  const locked = { ...project.env, TOWLINE_VAULT_PASSWORD: '' };
+  const open = project.env;
+  project.env = locked;
+  assert.match((await project.expect(1, 'run', 'r')).stderr, 'The vault is locked');
+  assert.equal(got.names(), ['2026-01-01 Ep 1.mp3']);
+
+  project.env = open;
+  await project.expect(1, 'run', 'r');
+  host.routes['/2.mp3'] = guarded(mp3());
+  project.env = locked;
+  const server = await project.serve();
+  const again = await server.api.post(`runs/${(await project.runs())[0].id}/retry`);
+  assert.is((await server.api.ended(again, 'failed')).error.code, 'vault-locked');
+  await server.stop();
+
+  project.env = open;
+  await project.ok('run', 'r');
+  assert.is(got.names().length, 2);
+  await project.ok('subscriptions', 'remove', paid);
+  assert.equal(JSON.parse(stored('vault')).secrets, {});
+});
+
 test.lab('a feed on a public address cannot lead to a private one', async (scene) => {
   const project = new Project(scene);
   const script = `import { execFile } from 'node:child_process';

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
+import { FEED_SECRET } from '../../podcast/subscriptions.js';
 import { mistake } from '../../rules/mistake.js';
 import { SITE_SECRET } from '../../service/site-desk.js';
 import { makeKeyFile, readKeyFileOfVault, SECRET_NAME } from '../../store/vault.js';
@@ -11,7 +12,7 @@ import { EXIT, type CommandContext } from '../command.js';
 import { askHidden, readSecret } from '../hidden-input.js';
 
 export function list({ home, terminal }: CommandContext): Promise<number> {
-  const secrets = home.vault.names().filter((name) => !SITE_SECRET.test(name));
+  const secrets = home.vault.names().filter((name) => !SITE_SECRET.test(name) && !FEED_SECRET.test(name));
   for (const line of secrets.length > 0
     ? secrets
     : ['There are no secrets. `towline secret set NAME` stores one.'])

@@ -36,7 +36,7 @@ export async function add(
   const { home, terminal, flags } = context;
   const address = addressFromFlags(context, url);
   const subscription = subscriptionTo(address, flags.check ? (await fetchOnce(context, address)).title : '');
-  const added = (await new Subscriptions(home.dataFolder).add([subscription])).length > 0;
+  const added = (await new Subscriptions(home.dataFolder).add([subscription], home.vault)).length > 0;
   terminal.say(
     `${added ? 'Subscribed' : 'Already subscribed'} to ${subscription.title || describeFeed(address)}. A rule with \`feed: { subscriptions: true }\` follows it.`,
   );
@@ -65,7 +65,7 @@ export async function remove({ home, terminal }: CommandContext, wanted: string)
         'subscriptions',
       ),
     );
-  await subscriptions.remove(feedKey(found));
+  await subscriptions.remove(feedKey(found), home.vault);
   terminal.say(`Unsubscribed from ${found.title || describeFeed(found)}. Its downloads stay.`);
   terminal.result(shown(found));
   return EXIT.ok;
@@ -75,7 +75,7 @@ export async function importOpml({ home, terminal }: CommandContext, path: strin
   const { subscriptions, unusable } = await (
     await outlines()
   ).readOpml(await readUserFile(path, LARGEST_OPML), path);
-  const added = await new Subscriptions(home.dataFolder).add(subscriptions);
+  const added = await new Subscriptions(home.dataFolder).add(subscriptions, home.vault);
   for (const title of unusable)
     terminal.note(`warning: left out "${title}", whose address is not http or https.`);
   terminal.say(`Added ${count(added.length, 'subscription')}, of ${subscriptions.length} in ${path}.`);

@@ -1,4 +1,4 @@
-import { classified, type TowlineError } from '../../errors/error.js';
+import { classified, TowlineError } from '../../errors/error.js';
 import { formatDuration } from '../../text/format.js';
 import { onAbort, sleep } from '../../time/abort.js';
 import { retryDelay } from '../../time/retry.js';
@@ -97,6 +97,7 @@ export class Access {
   }
 
   private async leased<T>(sites: Site[], load: Load, work: (sessions: Session[]) => Promise<T>): Promise<T> {
+    for (const { fault } of sites) if (fault) throw new TowlineError(fault.code, fault.message, fault);
     const lease = await this.broker.acquire(sites, load, this.claim, this.caller);
     let timer: NodeJS.Timeout | undefined;
     const forget = onAbort(this.caller.signal, () => {

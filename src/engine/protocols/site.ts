@@ -108,7 +108,7 @@ export interface Site {
   readonly ftp?: FtpSettings;
   /** Its index pages hide no file. */
   readonly trustIndex?: boolean;
-  /** Why a managed site cannot be used. */
+  /** Why it cannot be used, such as a password that is locked away. */
   readonly fault?: Failure;
   readonly connections: number;
   readonly bandwidth?: readonly BandwidthWindow[];

@@ -53,7 +53,7 @@ const viewOf = ({
   rules: followers.map(({ rule }) => rule.name),
 });
 
-function addOpml(api: Api, { subscriptions }: SubscriptionDesk): void {
+function addOpml(api: Api, desk: SubscriptionDesk): void {
   const opml = (): Promise<typeof import('../../podcast/opml.js')> => import('../../podcast/opml.js');
   api.removeAllContentTypeParsers();
   api.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, parsed) => parsed(null, body));
@@ -75,7 +75,7 @@ function addOpml(api: Api, { subscriptions }: SubscriptionDesk): void {
       return reply
         .type('text/x-opml; charset=utf-8')
         .header('content-disposition', 'attachment; filename="subscriptions.opml"')
-        .send((await opml()).writeOpml(subscriptions.all()));
+        .send((await opml()).writeOpml(desk.subscriptions.all()));
     },
   );
 
@@ -92,7 +92,7 @@ function addOpml(api: Api, { subscriptions }: SubscriptionDesk): void {
     async ({ body }) => {
       const found = await (await opml()).readOpml(Buffer.isBuffer(body) ? body : Buffer.alloc(0), 'the file');
       return {
-        added: (await subscriptions.add(found.subscriptions)).length,
+        added: (await desk.addUnchecked(found.subscriptions)).length,
         listed: found.subscriptions.length,
         left_out: found.unusable,
       };
@@ -150,7 +150,7 @@ export function addSubscriptions(api: Api, desk: SubscriptionDesk): void {
         throw new TowlineError('conflict', 'A rule names this feed', {
           cure: 'Take it out of the rule file.',
         });
-      await desk.subscriptions.remove(params.id);
+      await desk.remove(params.id);
       return OK;
     },
   );

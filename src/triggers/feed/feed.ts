@@ -70,7 +70,7 @@ export const feed: Trigger<FeedOptions> = {
   },
 
   async offerPending(options, context) {
-    const feeds = feedsOf(options, context.dataFolder);
+    const feeds = feedsOf(options, context);
     const errors: TowlineError[] = [];
     await inParallel(feeds, FEEDS_AT_ONCE, (followed) =>
       attend(options, context, followed, Number.MAX_SAFE_INTEGER).catch(
@@ -87,17 +87,19 @@ export const feed: Trigger<FeedOptions> = {
           );
   },
 
-  siteOf(options, { folder, episode }, dataFolder) {
+  siteOf(options, { folder, episode }, holdings) {
     if (!episode?.media) return undefined;
-    const address = feedsOf(options, dataFolder).find(({ key }) => key === folder)?.address;
+    const { url, isText } = episode.media;
     const reach = options.allowPrivate ? undefined : episode.fromPublicFeed ? 'public' : 'as-first';
     // One request at a time: hosts count each as a listen, and may give each other adverts.
-    return placeOnWeb(episode.media.url, address, {
-      reach,
-      media: !episode.media.isText,
-      pipeline: false,
-      idle: 1000,
-    }).site;
+    const manner = { reach, media: !isText, pipeline: false, idle: 1000 } as const;
+    try {
+      const address = feedsOf(options, holdings).find(({ key }) => key === folder)?.address;
+      return placeOnWeb(url, address, manner).site;
+    } catch (error) {
+      // As for a locked vault. The step that needs the site then fails, and says why.
+      return placeOnWeb(url, undefined, { ...manner, fault: classified(error).toJSON() }).site;
+    }
   },
 
   async made(_options, file, { downloads, job }) {

@@ -84,7 +84,7 @@ export class Follower implements RunningTrigger {
   private startVisits(): number {
     const now = performance.now();
     if (now - this.list.readAt >= LOOK_MS)
-      this.list = { feeds: feedsOf(this.options, this.context.dataFolder), readAt: now };
+      this.list = { feeds: feedsOf(this.options, this.context), readAt: now };
     const waiting = this.list.feeds.flatMap((followed) => {
       const standing = this.standings.get(followed.key) ?? { due: 0, failures: 0, wantsFailed: true };
       this.standings.set(followed.key, standing);

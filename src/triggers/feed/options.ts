@@ -17,6 +17,7 @@ import { mistake } from '../../rules/mistake.js';
 import { parseInteger } from '../../rules/units.js';
 import type { Setting } from '../../rules/vocabulary.js';
 import { ServerAddress } from '../../store/server-address.js';
+import type { Holdings } from '../trigger.js';
 import { matchField, type Match } from './match.js';
 
 export interface FeedOptions {
@@ -36,11 +37,11 @@ export interface Followed {
   readonly address: FeedAddress;
 }
 
-export function feedsOf({ source }: FeedOptions, dataFolder: string): Followed[] {
+export function feedsOf({ source }: FeedOptions, { dataFolder, reveal }: Holdings): Followed[] {
   if (source === 'subscriptions')
     return new Subscriptions(dataFolder)
       .all()
-      .map((each) => ({ key: feedKey(each), address: addressOf(each) }));
+      .map((each) => ({ key: feedKey(each), address: addressOf(each, reveal) }));
   if ('url' in source) return [{ key: feedKey(source), address: source }];
   const server = new ServerAddress(dataFolder).read();
   if (!server)

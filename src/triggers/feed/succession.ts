@@ -23,11 +23,11 @@ export async function inherit(
   followed: Followed,
   feed: Feed,
 ): Promise<Map<string, Seen> | undefined> {
-  const { rule, triggerState, seen, downloads, dataFolder } = context;
+  const { rule, triggerState, seen, downloads } = context;
   const key = await triggerState.get(rule.name, titleKey(feed));
   const isFollowed = (): boolean =>
     rule.triggers
-      .flatMap(({ type, options }) => (type === 'feed' ? feedsOf(options as FeedOptions, dataFolder) : []))
+      .flatMap(({ type, options }) => (type === 'feed' ? feedsOf(options as FeedOptions, context) : []))
       .some((each) => each.key === key);
   if (key === undefined || isFollowed()) return undefined;
   const book = await EpisodeBook.open({}, context, { ...followed, key });
