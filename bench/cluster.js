@@ -1,6 +1,6 @@
 import { clusterWith } from '../test/support/cluster.js';
 import { until } from '../test/support/suite.js';
-import { peakOf } from './measure.js';
+import { peakOf, repeated } from './measure.js';
 
 const RUNS = 400;
 
@@ -44,7 +44,7 @@ export const CLUSTER_CASES = [
     name: `Cluster: ${RUNS} runs of one upload, 50 ms, on four workers of two runs each`,
     ratio: 3,
     run: async (scene) => ({
-      ours: await drain(scene, 4),
+      ours: await repeated(() => drain(scene, 4)),
       rivals: { 'one worker': (await drain(scene, 1)).seconds },
     }),
   },
