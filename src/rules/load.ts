@@ -1,4 +1,3 @@
-import { createHash } from 'node:crypto';
 import { readFile, stat } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import { ENGINE_DEFAULTS, type EngineLimits } from '../engine/engine.js';
@@ -7,6 +6,7 @@ import { fromSystem } from '../errors/system.js';
 import { objectionsTo } from '../podcast/directory.js';
 import type { ManagedSite } from '../store/managed-sites.js';
 import { formatBytes } from '../text/format.js';
+import { jsonHash } from '../text/json-hash.js';
 import { checkChains } from './chains.js';
 import { expandEnvironment, type Environment } from './environment.js';
 import { keyed, readField } from './fields.js';
@@ -66,7 +66,7 @@ function editionOf(source: Source, top: Record<string, Value>): string {
   const parts = ['rules', 'sites', 'podcasts', 'defaults', 'mail'].map((key) =>
     source.written([key], top[key] ?? null),
   );
-  return createHash('sha256').update(JSON.stringify(parts)).digest('hex').slice(0, 16);
+  return jsonHash(parts);
 }
 
 export function parseRules(

@@ -1,6 +1,6 @@
-import { createHash } from 'node:crypto';
 import { stringify } from 'yaml';
 import { classified } from '../errors/error.js';
+import { jsonHash } from '../text/json-hash.js';
 import { closest } from '../text/suggest.js';
 import type { Link } from './chains.js';
 import { type Field, keyed, type Read, readField, unknownKey } from './fields.js';
@@ -77,7 +77,7 @@ export class RuleReader {
         ...(inherited && { on_failure: this.source.written(['defaults', 'on_failure'], inherited) }),
       },
     };
-    const version = createHash('sha256').update(JSON.stringify(written)).digest('hex').slice(0, 16);
+    const version = jsonHash(written);
     const definition = (): string => stringify(written, { schema: 'failsafe', lineWidth: 0 });
     const { description, enabled, overlap, expect, priority } = keys;
     const { retry = this.defaults.retry, timeout = this.defaults.timeout } = keys;
@@ -97,9 +97,7 @@ export class RuleReader {
       steps,
       onFailure,
       version,
-      triggerKey: createHash('sha256')
-        .update(JSON.stringify(given.when ?? null))
-        .digest('hex'),
+      triggerKey: jsonHash(given.when ?? null, 64),
       definition,
     };
   }

@@ -1,4 +1,3 @@
-import { createHash } from 'node:crypto';
 import type { Caller } from '../engine/place.js';
 import { classified, TowlineError } from '../errors/error.js';
 import type { Rule, RuleSet } from '../rules/rule.js';
@@ -7,6 +6,7 @@ import { Runner } from '../runs/runner.js';
 import { dryRun, type RunObserver } from '../runs/workshop.js';
 import type { RunDetail, RunSummary } from '../store/records.js';
 import type { Store } from '../store/store.js';
+import { jsonHash } from '../text/json-hash.js';
 import { onAbort } from '../time/abort.js';
 import { awaitedLater, inParallel } from '../time/turns.js';
 import type { TriggerContext, TriggerMemory } from '../triggers/trigger.js';
@@ -186,7 +186,5 @@ export async function dryRunByHand(request: HandRun): Promise<HandResult<RunDeta
 /** Names what dry runs would delete. */
 export function deletionsOf(runs: readonly RunDetail[]): string {
   const doomed = runs.flatMap(({ files }) => files.filter(({ outcome }) => outcome === 'deleted'));
-  return createHash('sha256')
-    .update(JSON.stringify(doomed.map(({ source }) => source).sort()))
-    .digest('hex');
+  return jsonHash(doomed.map(({ source }) => source).sort(), 64);
 }

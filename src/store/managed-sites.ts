@@ -1,5 +1,5 @@
-import { createHash } from 'node:crypto';
 import { join } from 'node:path';
+import { jsonHash } from '../text/json-hash.js';
 import { Document } from './document.js';
 
 export type SettingValue = string | null | SettingValue[] | { [key: string]: SettingValue };
@@ -31,8 +31,7 @@ export function siteListIn(dataFolder: string): SiteList {
   );
 }
 
-export const versionOf = (site: ManagedSite): string =>
-  createHash('sha256').update(JSON.stringify(site)).digest('hex').slice(0, 16);
+export const versionOf = (site: ManagedSite): string => jsonHash(site);
 
 /** A password in the URL goes with the site's own, so that it is hidden, kept and removed in the same way. */
 export function partsOf({ settings: { url, password, ...others } }: ManagedSite): {

@@ -1,6 +1,6 @@
-import { createHash } from 'node:crypto';
 import type { Job } from '../../engine/engine.js';
 import type { Escape, Scope } from '../../rules/template.js';
+import { jsonHash } from '../../text/json-hash.js';
 
 export interface Notice {
   readonly subject: string;
@@ -18,5 +18,4 @@ export interface Channel {
   prepare(notice: Notice, scope: Scope): (job: Job) => Promise<void>;
 }
 
-export const channelId = (...facts: unknown[]): string =>
-  createHash('sha256').update(JSON.stringify(facts)).digest('hex').slice(0, 16);
+export const channelId = (...facts: unknown[]): string => jsonHash(facts);

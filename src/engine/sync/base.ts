@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { jsonHash } from '../../text/json-hash.js';
 import { placeKey, type Entry, type Place } from '../place.js';
 import { both, type Both } from './sides.js';
 
@@ -61,7 +61,7 @@ const unpack = ([size, modified, precision, doubtUntil]: Packed): Version => ({
 /** A pair is the same whichever side is named first. */
 export function pairId(roots: Both<Place>): string {
   const keys = [placeKey(roots.source), placeKey(roots.destination)].sort();
-  return createHash('sha256').update(JSON.stringify(keys)).digest('hex').slice(0, 24);
+  return jsonHash(keys, 24);
 }
 
 /** What the last sync of two folders saw of each. */
