@@ -21,11 +21,11 @@ import { PROTOCOLS } from './protocols/registry.js';
 import type { Load, Quirks, Session } from './protocols/session.js';
 import type { Trust } from './protocols/trust.js';
 import { Queue } from './queue.js';
-import { loadFor } from './transfer/copy.js';
 import { Delivery } from './transfer/delivery.js';
 import { contentMark } from './transfer/digest.js';
 import { discardPartial, isInPlace, removeIfThere, type PartialJournal } from './transfer/partials.js';
 import type { Recorder, TransferRequest, TransferResult } from './transfer/request.js';
+import { loadFor } from './transfer/sizes.js';
 import { listFolder, walk } from './walk.js';
 
 export type { FetchedDocument, Validators } from './protocols/http/document.js';

@@ -1,31 +1,22 @@
-import { TowlineError } from '../../errors/error.js';
 import { formatBytes } from '../../text/format.js';
 import { withChildSignal } from '../../time/abort.js';
 import { awaitedLater, inParallel } from '../../time/turns.js';
 import { throttled, type Throttle } from '../bandwidth.js';
-import { describePlace, describeSite, isLocal, type Entry } from '../place.js';
+import { describePlace, isLocal, type Entry } from '../place.js';
 import type { Access } from '../pools/access.js';
 import { CANNOT_PAIR } from '../pools/broker.js';
-import type { Caller, Load, Readable, Session, WriteRequest } from '../protocols/session.js';
+import type { Caller, Readable, Session, WriteRequest } from '../protocols/session.js';
 import type { Transfer } from '../queue.js';
-import { sameContent } from './digest.js';
+import { Checks } from './checks.js';
 import { withLineEnds } from './line-ends.js';
 import { partPaths, removeIfThere, type PartialFile, type PartialJournal } from './partials.js';
 import { merged, missingPieces, totalLength, unbrokenLength, type Range } from './ranges.js';
-import { isSameVersion, type TransferRequest } from './request.js';
+import type { TransferRequest } from './request.js';
+import { loadFor, MIB, SPLIT_FROM } from './sizes.js';
 import { Spool } from './spool.js';
 
-const MIB = 1024 * 1024;
-/** From this size on, a file is resumed after a cut, and has a connection to itself where that matters. */
-export const LARGE_FILE = MIB;
-export const SPLIT_FROM = 16 * MIB;
 const FIRST_PIECE = 32 * 1024;
 const CHECKPOINT_MS = 500;
-
-/** Larger files hold more memory, so fewer of them are under way at once. */
-export function loadFor(size: number): Load {
-  return size >= LARGE_FILE ? 'bulk' : size >= MIB / 16 ? 'medium' : 'small';
-}
 
 export interface CopyJob {
   readonly request: TransferRequest;
@@ -42,8 +33,9 @@ export interface CopyJob {
   readonly onSent: (bytes: number) => void;
 }
 
-/** One try at filling a partial file and checking it. */
+/** One try at filling a partial file, in the way that suits its size and its servers. */
 export class Copy {
+  private readonly checks: Checks;
   private done: readonly Range[];
   private checkpointAt = performance.now();
 
@@ -51,6 +43,7 @@ export class Copy {
     private readonly access: Access,
     private readonly job: CopyJob,
   ) {
+    this.checks = new Checks(access, job);
     this.done = job.done;
   }
 
@@ -67,7 +60,7 @@ export class Copy {
       await noted;
       if (split > 1) await this.closePieces(from, to);
       else if (!(await this.sendDirectly(from, to))) await this.sendWhole(from, to);
-      if (request.verify === 'hash') await this.compareContent(from, to);
+      if (request.verify === 'hash') await this.checks.content(from, to);
       await finish(to);
     };
     try {
@@ -92,8 +85,8 @@ export class Copy {
     );
     if (!sent) return false;
     const size = entry.size ?? sent.size ?? 0;
-    await this.checkSource(from, size);
-    this.checkSize(sent.size, [size]);
+    await this.checks.source(from, size);
+    this.checks.size(sent.size, [size]);
     transfer.advance(size);
     onSent(size);
     return true;
@@ -129,17 +122,17 @@ export class Copy {
     await inParallel(parts.entries(), width, ([index, path]) =>
       access.pair(source.site, target.site, 'bulk', async (from, to) => {
         const [start, end] = [index * length, Math.min((index + 1) * length, size)];
-        this.checkSize(
+        this.checks.size(
           await to.write(path, this.read(from, start, end, access.caller), { offset: 0 }, access.caller),
           [end - start],
         );
       }),
     );
     await access.pair(source.site, target.site, 'bulk', async (from, to) => {
-      await this.checkSource(from, size);
-      this.checkSize(await to.join?.(partial.path, parts, this.attributes(), access.caller), [size]);
+      await this.checks.source(from, size);
+      this.checks.size(await to.join?.(partial.path, parts, this.attributes(), access.caller), [size]);
       for (const path of parts) await removeIfThere(to, path, access.caller);
-      if (request.verify === 'hash') await this.compareContent(from, to);
+      if (request.verify === 'hash') await this.checks.content(from, to);
       await finish(to);
     });
     return true;
@@ -152,7 +145,7 @@ export class Copy {
     const chunks = from.read(path, { start: 0, expected: entry, text: request.text }, caller);
     await spool.fill(throttled(chunks, throttles, caller.signal));
     spool.afterwards = await from.stat(path, caller);
-    if (request.verify === 'hash') await this.compareContent(from, spool);
+    if (request.verify === 'hash') await this.checks.content(from, spool);
   }
 
   /** Over how many connections the file is spread. */
@@ -171,7 +164,7 @@ export class Copy {
     this.begin(start > 0 ? [[0, start]] : []);
     let [read, written, lines] = [start, start, 0];
 
-    const checkSource = (): Promise<void> => this.checkSource(from, read);
+    const checkSource = (): Promise<void> => this.checks.source(from, read);
     const chunks = this.read(from, start, undefined, caller);
     const counted = async function* (): AsyncIterable<Buffer> {
       for await (const chunk of chunks) {
@@ -191,7 +184,7 @@ export class Copy {
     const size = await to.write(partial.path, request.text ? converted() : counted(), write, caller);
     transfer.bytes = entry.size ?? read;
     // A server stores text with its own line ends.
-    this.checkSize(size, request.text ? [written, written - lines * (lineEnd.length - 1)] : [read]);
+    this.checks.size(size, request.text ? [written, written - lines * (lineEnd.length - 1)] : [read]);
   }
 
   private async sendPieces(size: number, width: number): Promise<void> {
@@ -221,8 +214,8 @@ export class Copy {
           onStored: this.onStored(start),
         };
         const reported = await to.write(partial.path, counted(), write, access.caller);
-        if (read !== end - start) throw this.changed();
-        if (reported !== undefined && reported < end) this.checkSize(reported, [end]);
+        if (read !== end - start) throw this.checks.changed();
+        if (reported !== undefined && reported < end) this.checks.size(reported, [end]);
         this.stored([start, end]);
       };
       // Two at a time on a connection: one flows while the other is being opened or closed.
@@ -244,9 +237,9 @@ export class Copy {
     const { entry, partial } = this.job;
     const size = entry.size ?? 0;
     // A file with holes has the right size too, so only the ranges that were confirmed prove it whole.
-    if (unbrokenLength(this.done) !== size) this.checkSize(unbrokenLength(this.done), [size]);
-    await this.checkSource(from, size);
-    this.checkSize(
+    if (unbrokenLength(this.done) !== size) this.checks.size(unbrokenLength(this.done), [size]);
+    await this.checks.source(from, size);
+    this.checks.size(
       await to.write(partial.path, [], { ...this.attributes(), offset: size }, this.access.caller),
       [size],
     );
@@ -304,54 +297,5 @@ export class Copy {
     if (performance.now() - this.checkpointAt < CHECKPOINT_MS) return;
     this.checkpointAt = performance.now();
     void awaitedLater(journal.save(partial));
-  }
-
-  private changed(): TowlineError {
-    return new TowlineError(
-      'source-changed',
-      `${describePlace(this.job.request.source)} changed while it was being read`,
-    );
-  }
-
-  private async checkSource(from: Readable, read: number): Promise<void> {
-    const { request, entry } = this.job;
-    const { source } = request;
-    const versioned = this.access.abilities(source.site).versionedReads;
-    // Some servers delete a file as soon as it has been fetched, so one that is gone has not changed.
-    const after = versioned ? undefined : await from.stat(source.path, this.access.caller);
-    if (after && !isSameVersion(entry, after)) throw this.changed();
-    // Size 0 is what servers report for files that they make up as they are read.
-    const comparable = entry.size && (!request.text || isLocal(source)) && request.verify !== 'none';
-    if (comparable && read !== entry.size) {
-      throw new TowlineError(
-        'verify-failed',
-        `${describePlace(source)} has ${entry.size} bytes, but ${read} came`,
-      );
-    }
-  }
-
-  private checkSize(reported: number | undefined, expected: readonly number[]): void {
-    const { target, verify } = this.job.request;
-    if (verify === 'none' || (reported !== undefined && expected.includes(reported))) return;
-    if (reported === undefined) {
-      return this.access.caller.warn(
-        `${describeSite(target.site)} reports no sizes, so only its word shows that a file is whole.`,
-      );
-    }
-    throw new TowlineError(
-      'verify-failed',
-      `The copy for ${describePlace(target)} has ${reported} bytes instead of ${expected[0]}`,
-    );
-  }
-
-  private async compareContent(from: Readable, to: Readable): Promise<void> {
-    const { request, entry, partial } = this.job;
-    const copy = { session: to, path: partial.path, expected: entry };
-    const original = { session: from, path: request.source.path, expected: entry };
-    if (await sameContent(copy, original, request.text === true, this.access.caller)) return;
-    throw new TowlineError(
-      'verify-failed',
-      `The copy for ${describePlace(request.target)} has another hash than its source`,
-    );
   }
 }

@@ -6,7 +6,7 @@ import { describePlace, isLocal, parentOf, type Entry, type Place } from '../pla
 import type { Access } from '../pools/access.js';
 import type { Session } from '../protocols/session.js';
 import type { Transfer } from '../queue.js';
-import { Copy, SPLIT_FROM } from './copy.js';
+import { Copy } from './copy.js';
 import { chooseDestination, refuseSelfCopy, type Destination } from './destination.js';
 import { Draft } from './draft.js';
 import { land } from './landing.js';
@@ -18,6 +18,7 @@ import {
   type TransferRequest,
   type TransferResult,
 } from './request.js';
+import { SPLIT_FROM } from './sizes.js';
 
 export interface DeliveryTools {
   readonly journal: PartialJournal;

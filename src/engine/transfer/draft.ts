@@ -1,7 +1,6 @@
 import { classified, hasCode, type TowlineError } from '../../errors/error.js';
 import { isLocal, placeKey, type Entry, type Place } from '../place.js';
 import type { Access } from '../pools/access.js';
-import { LARGE_FILE } from './copy.js';
 import type { Destination } from './destination.js';
 import { hasLanded } from './landing.js';
 import {
@@ -15,6 +14,7 @@ import {
 } from './partials.js';
 import { merged, rolledBack, totalLength, type Range } from './ranges.js';
 import type { TransferRequest } from './request.js';
+import { LARGE_FILE } from './sizes.js';
 
 /** How long clearing up after a failure may take. What is left stays in the journal. */
 const TIDY_MS = 3000;
