@@ -1,5 +1,5 @@
 import type { Action, FileReport } from '../actions/action.js';
-import { describePlace, placeKey } from '../engine/place.js';
+import { describePlace } from '../engine/place.js';
 import { Held } from '../engine/sync/guards.js';
 import { classified, type Failure, hasCode, TowlineError } from '../errors/error.js';
 import { type Gate, RUN_RETRY, type Step } from '../rules/rule.js';
@@ -8,8 +8,9 @@ import { withFile, withFiles, type FlowFile } from '../rules/variables.js';
 import type { StoredFile } from '../store/records.js';
 import { formatDuration } from '../text/format.js';
 import { retryDelay } from '../time/retry.js';
+import { Fates, firstDropped, noteDelivery, strandedAmong } from './deliveries.js';
 import { describeGate, hasGate, isAboutFiles, passing } from './gate.js';
-import { Holds, isDelivery, type Hold } from './holds.js';
+import { Holds, type Hold } from './holds.js';
 import { restoredFile, storedFile, type Position } from './position.js';
 import { safeguardsFor } from './safeguards.js';
 import {
@@ -223,9 +224,7 @@ export class Attempt {
     const [finds, standsBy] = [action.findsFiles(step.options), action.standsBy?.(step.options) === true];
     if (!finds && !standsBy) this.holds.mark(this.files, 'passed');
     if (!finds && delivers && this.position.delivery === 'used') this.position.delivery = 'pending';
-    const fates = new Map<string, FlowFile['fate']>(
-      delivers && !finds ? this.files.map(({ place, fate }) => [placeKey(place), fate ?? 'passed']) : [],
-    );
+    const fates = new Fates(delivers, delivers && !finds ? this.files : []);
     const wanted = this.position.list === 'do' ? this.run.event.resend?.source : undefined;
     const wasPending = this.position.delivery === 'pending';
     let reported = 0;
@@ -247,10 +246,7 @@ export class Attempt {
       }),
       learn: (value) => (learnt = value),
       onFile: (report) => {
-        const key = placeKey(report.file.place);
-        if (report.outcome === 'kept') fates.set(key, 'refused');
-        else if (delivers && fates.get(key) !== 'refused' && isDelivery(report, false))
-          fates.set(key, 'sent');
+        fates.note(report);
         this.noteFile(report, step);
         reported++;
       },
@@ -261,40 +257,26 @@ export class Attempt {
       throw new TowlineError('not-found', `The step no longer finds ${wanted}`, {
         cure: 'Put the file back, and send it again.',
       });
-    const withFate = (file: FlowFile): FlowFile => {
-      const fate = fates.get(placeKey(file.place)) ?? file.fate;
-      return fate === file.fate ? file : { ...file, fate };
-    };
-    if (!files) return this.files.map(withFate);
+    if (!files) return fates.marked(this.files);
     // A file that the step never came across was only its signal, and has done its job.
     if (finds || standsBy) this.holds.mark(files, 'signal');
     const taken = new Set(files);
     const next =
       finds && !standsBy ? handedOn : [...handedOn, ...this.files.filter((file) => !taken.has(file))];
     if (finds && delivers) this.noteDropped(next, wasPending);
-    return fates.size === 0 ? next : next.map(withFate);
+    return fates.marked(next);
   }
 
   private actionOf(step: Step): Action {
     return this.run.actions.find(({ name }) => name === step.action) as Action;
   }
 
-  /** Work files that a step passed over. They go with the run. */
   private get stranded(): FlowFile[] {
-    return this.files.filter(
-      ({ fate, place }) => fate === 'passed' && isWorkFile(this.run.dataFolder, place),
-    );
+    return strandedAmong(this.files, this.run.dataFolder);
   }
 
-  /** A step with `from` hands on only its own files. */
   private noteDropped(next: readonly FlowFile[], wasPending: boolean): void {
-    const kept = new Set(next.map(({ place }) => placeKey(place)));
-    const dropped = this.files.find(
-      ({ fate, place }) =>
-        (fate === 'passed' || (wasPending && !fate)) &&
-        isWorkFile(this.run.dataFolder, place) &&
-        !kept.has(placeKey(place)),
-    );
+    const dropped = firstDropped(this.files, next, wasPending, this.run.dataFolder);
     if (!dropped) return;
     this.position.delivery = 'short';
     this.run.log.add(
@@ -305,18 +287,11 @@ export class Attempt {
 
   private noteFile(report: FileReport, { id }: Step): void {
     const { file, outcome, target } = report;
-    const { position } = this;
     // A copy in the work folder goes with the run, so it is no delivery.
     const toWorkFolder = target !== undefined && isWorkFile(this.run.dataFolder, target);
     if (outcome === 'failed') return void this.failedFiles.push(file);
     this.holds.note(report, toWorkFolder);
-    if (isDelivery(report, toWorkFolder) && !position.fruitful?.includes(id))
-      (position.fruitful ??= []).push(id);
-    if (outcome === 'kept' || outcome === 'deferred' || position.delivery === 'short')
-      position.delivery = 'short';
-    else if (isDelivery(report, toWorkFolder)) position.delivery = 'made';
-    else if (outcome === 'processed' && position.delivery !== 'made') position.delivery = 'used';
-    else if (toWorkFolder) position.delivery = 'pending';
+    noteDelivery(this.position, id, report, toWorkFolder);
   }
 
   private async fail(step: string, error: TowlineError): Promise<undefined> {
