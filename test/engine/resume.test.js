@@ -39,11 +39,13 @@ for (const kind of Object.keys(SIZES)) {
     if (kind !== 'nginx')
       test.lab(`${title}: goes on after a lost connection`, async (scene) => {
         const { rig, from, to, sending, proxy } = await underWay(scene, kind, up);
-        // Ranges that have all their data already would not notice a cut, so let some requests go unanswered.
-        proxy.silent = true;
+        // Ranges that have all their data already would not notice a cut, so some of it must go missing.
+        if (!up && ['openssh', 'proftpd-sftp'].includes(kind)) proxy.silentAfter = SIZES[kind] * 0.8;
+        else proxy.silent = true;
+        await until(() => proxy.silent);
         await sleep(500);
         proxy.cut();
-        proxy.silent = false;
+        Object.assign(proxy, { silent: false, silentAfter: Infinity });
         await sending;
         assert.equal(to.tree(), from.tree());
         assert.match(rig.said.inform.join(), /Resuming/);

@@ -32,13 +32,18 @@ async function listening(scene, remote, onConnection) {
   return Object.assign(remote.through(server.address()), { proxy });
 }
 
-/** Passes bytes on. Its `proxy` counts connections, and can cut them or fall `silent`. */
+/** Passes bytes on. Its `proxy` counts connections, and can cut them or fall `silent`, now or after so many bytes. */
 export async function tcpProxy(scene, remote) {
   const proxied = await listening(scene, remote, (client, dial) => {
     const upstream = dial();
     client.pipe(upstream);
-    upstream.on('data', (chunk) => proxied.proxy.silent || client.write(chunk));
+    upstream.on('data', (chunk) => {
+      const { proxy } = proxied;
+      if ((proxy.received += chunk.length) > proxy.silentAfter) proxy.silent = true;
+      if (!proxy.silent) client.write(chunk);
+    });
   });
+  Object.assign(proxied.proxy, { received: 0, silentAfter: Infinity });
   return proxied;
 }
 
