@@ -41,4 +41,43 @@ test.lab("another worker resumes a frozen one's run, which cannot finish it agai
   assert.match(log.map(({ message }) => message).join(), 'Resuming');
 });
 
+test.lab("a job's lapsed lock moves its run only once the worker is known to be gone", async (scene) => {
+  const [a, b] = [await scene.remote('openssh'), await scene.remote('openssh')];
+  const steps = [
+    { exec: { command: ['sh', '-c', 'echo >> started; until [ -e go ]; do sleep 0.1; done'] } },
+    { copy: { from: 'a:big', to: 'b:' } },
+  ];
+  const { database, project, worker, server } = await clusterWith(scene, {
+    sites: { a: a.site(), b: b.site({ bandwidth: '1MB/s' }) },
+    rules: { r: { do: steps } },
+  });
+  a.write({ big: noise(6 * MIB) });
+  const [{ api }, first] = await Promise.all([server('s'), worker('w1', '--concurrency', '1')]);
+  const run = await api.post('rules/r/runs');
+  await until(() => project.folder.has('started'));
+  await worker('w2');
+
+  // As after an outage that outlasts the lock.
+  const lapse = () =>
+    database.query(
+      "UPDATE bullmq.job SET lock_token = 'lapsed', locked_until_ms = 0 WHERE queue = 'runs' AND state = 'active'",
+    );
+  await lapse();
+  const givenOutAgain = "SELECT 1 FROM bullmq.job WHERE queue = 'runs' AND attempts_started > 1";
+  await until(async () => (await database.query(givenOutAgain)).length > 0);
+  project.folder.write({ go: '' });
+  await until(async () =>
+    (await api.get('workers')).members.some(({ transfers }) => transfers[0]?.bytes > 2 * MIB),
+  );
+  assert.equal([(await api.get(`runs/${run.id}`)).attempt, project.folder.text('started')], [1, '\n']);
+
+  // After a restart of the database, the dead count as living for a while.
+  await first.stop('SIGKILL');
+  await lapse();
+  await database.stop().then(database.start);
+  const { status, attempt, log } = await api.ended(run);
+  assert.equal([status, attempt, b.tree()], ['succeeded', 2, a.tree()]);
+  assert.match(log.map(({ message }) => message).join(), 'Resuming');
+});
+
 test.run();

@@ -1,8 +1,7 @@
 import { renameSync } from 'node:fs';
-import * as assert from 'uvu/assert';
 import { startPostgres } from '../lab/postgres.js';
 import { Project } from './project.js';
-import { until } from './suite.js';
+import { assertSameItems, until } from './suite.js';
 
 /** One rule file on a database of its own. Each member has its own data folder, by its name. */
 export async function clusterWith(scene, rules) {
@@ -66,7 +65,10 @@ export async function killMembers(scene, { files, kills, random }) {
     () => `${source.names()} ${members.map(({ stderr }) => stderr.slice(-1500)).join('\n')}`,
   );
   const successes = await cluster.database.query("SELECT cause FROM towline.runs WHERE status = 'succeeded'");
-  assert.equal(successes.map(({ cause }) => cause).sort(), contents.map(([name]) => name).sort());
-  assert.equal(target.tree(), Object.fromEntries(contents));
+  assertSameItems(
+    successes.map(({ cause }) => cause),
+    contents.map(([name]) => name),
+  );
+  assertSameItems(Object.entries(target.tree()).map(String), contents.map(String));
   return { takenOver: await cluster.count('attempt > 1'), failed: await cluster.count("status = 'failed'") };
 }

@@ -55,5 +55,14 @@ export async function failure(work, code, pattern) {
   return error;
 }
 
+/** For long lists in any order: a failure shows only what differs. */
+export function assertSameItems(actual, expected) {
+  const missing = [...expected];
+  const extra = actual.filter(
+    (item) => !(missing.includes(item) && missing.splice(missing.indexOf(item), 1)),
+  );
+  assert.equal({ extra, missing }, { extra: [], missing: [] });
+}
+
 /** For fast-check: the same cases in every run. */
 export const SEEDED = { seed: 20261221, numRuns: 300 };

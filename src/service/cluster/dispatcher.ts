@@ -1,4 +1,12 @@
-import { createPostgresBackend, Queue, runMigrations, Worker, type Job, type PgPool } from 'bullmq';
+import {
+  createPostgresBackend,
+  DelayedError,
+  Queue,
+  runMigrations,
+  Worker,
+  type Job,
+  type PgPool,
+} from 'bullmq';
 import type pg from 'pg';
 import type { Runner } from '../../runs/runner.js';
 import type { Ticket } from '../../store/postgres/outbox.js';
@@ -12,6 +20,8 @@ import type { Cluster } from './cluster.js';
 const LOCK_MS = 20_000;
 const STALLED_CHECK_MS = 4000;
 const CHORES_MS = 2000;
+/** How soon a job comes back whose run another worker still has. */
+const ATTENDED_MS = 2000;
 /** A timer that is this late means that the process was frozen. */
 const FROZEN_MS = 10_000;
 const TIDY = { removeOnComplete: true, removeOnFail: true };
@@ -34,7 +44,7 @@ export class Dispatcher {
   private readonly labels: (string | null)[];
   private readonly queues = new Map<string, Pick<Queue, 'addBulk' | 'upsertJobScheduler' | 'close'>>();
   private readonly workers: Pick<Worker, 'close' | 'pause'>[] = [];
-  private readonly underWay = new Map<string, Promise<void>>();
+  private readonly underWay = new Map<string, Promise<unknown>>();
   private readonly stopping = sharedController();
   private readonly alarm = new Alarm(this.stopping.signal);
   private relaying: Promise<void> | undefined;
@@ -127,18 +137,24 @@ export class Dispatcher {
   }
 
   /** After an outage a job may come again to the worker that still has its run. */
-  private carryOut({ id = '', data }: Job<Ticket>): Promise<void> {
+  private async carryOut(job: Job<Ticket>): Promise<void> {
     const { cluster, runner, fault } = this.tools;
-    const work = async (): Promise<void> => {
+    const { id = '', data, token } = job;
+    const work = async (): Promise<'attended' | 'settled'> => {
       const run = await cluster.outbox.claim(data);
+      if (run === 'attended') return run;
       if (run) await runner.take(run);
+      return 'settled';
     };
     const earlier = this.underWay.get(id)?.catch(() => undefined) ?? Promise.resolve();
     const done = earlier.then(work).finally(() => this.underWay.get(id) === done && this.underWay.delete(id));
     this.underWay.set(id, done);
     // A job that fails is given out again.
     done.catch(fault);
-    return done;
+    if ((await done) === 'settled') return;
+    // The job must outlast the run, for that worker may yet die.
+    await job.moveToDelayed(Date.now() + ATTENDED_MS, token);
+    throw new DelayedError();
   }
 
   private async doChores(): Promise<void> {

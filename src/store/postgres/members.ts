@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
 import { sql } from 'kysely';
 import { VERSION } from '../../text/package.js';
-import type { Database } from '../database.js';
+import type { Database, Db } from '../database.js';
 import type { Owners } from '../owners.js';
 
 /** What a member tells the others of itself. */
@@ -28,7 +28,7 @@ export interface MemberReport {
   }[];
 }
 
-/** Shorter than a job's lock, so that whoever takes a run over may also take its partial files. */
+/** Shorter than a job's lock, so that a dead worker's run need not wait once the queue gives it out again. */
 const SILENCE_MS = 15_000;
 
 /** By the database's clock, so that the members' need not agree. */
@@ -37,6 +37,11 @@ export const NOW = sql<number>`(extract(epoch FROM clock_timestamp()) * 1000)::b
 /** Nobody could be heard while the database was down. */
 export const LIVING = sql<string>`(SELECT id FROM members
   WHERE greatest(seen_at, extract(epoch FROM pg_postmaster_start_time()) * 1000) > ${NOW} - ${sql.lit(SILENCE_MS)})`;
+
+export async function isLiving(db: Db, member: string): Promise<boolean> {
+  const { rows } = await sql`SELECT 1 WHERE ${member} IN ${LIVING}`.execute(db);
+  return rows.length > 0;
+}
 
 /** The processes of a cluster. Each says every second that it is there. */
 export class Members implements Owners {

@@ -3,7 +3,7 @@ import type { Database } from '../database.js';
 import { NO_OWNER, type Owners } from '../owners.js';
 import { claimable, IS_FIRST_IN_LANE, markInterrupted, startAttempt, type ClaimedRun } from '../run-claim.js';
 import { NEVER } from '../run-summary.js';
-import { LIVING } from './members.js';
+import { isLiving, LIVING } from './members.js';
 
 /** One time that a run is due. It is all that a job holds. */
 export interface Ticket {
@@ -45,10 +45,15 @@ export class Outbox {
     );
   }
 
-  /** Undefined if the ticket is out of date. One that comes for a run under way is that of a worker who fell silent. */
-  claim({ id, ticket }: Ticket): Promise<ClaimedRun | undefined> {
+  /**
+   * Undefined if the ticket is out of date. A job's lock also lapses in an outage, so a run under way is 'attended'
+   * for as long as its worker counts as living. Until then that worker's partial files are not free either.
+   */
+  claim({ id, ticket }: Ticket): Promise<ClaimedRun | 'attended' | undefined> {
     return this.database.write(async (db) => {
       const row = await claimable(db).where('id', '=', id).where('ticket', '=', ticket).executeTakeFirst();
+      if (row?.status === 'running' && row.owner !== this.owners.self && (await isLiving(db, row.owner)))
+        return 'attended';
       return row && startAttempt(db, row, this.owners);
     });
   }
