@@ -1,6 +1,8 @@
 import { truncateSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import * as assert from 'uvu/assert';
+import { inside, placeKey } from '#dist/engine/place.js';
+import { partialPath, versionOf } from '#dist/engine/transfer/partials.js';
 import { fingerprint, MIB, noise } from '../support/files.js';
 import { Project } from '../support/project.js';
 import { tcpProxy } from '../support/proxies.js';
@@ -110,6 +112,32 @@ test.lab('sends the last `rollback` bytes again', async (scene) => {
   await sending;
   const stored = Number(rig.traced(/^< 213 \d{7}$/)[0].slice(6));
   assert.equal([to.tree(), rig.traced(/^> REST/)], [from.tree(), [`> REST ${stored - MIB}`]]);
+});
+
+test.lab('keeps the later ranges when the first had hardly begun', async (scene) => {
+  const { rig, local, here, there, remote } = await rigWith(scene, 'openssh');
+  const [content, stored] = [noise(24 * MIB), noise(24 * MIB).fill(0, 32_768, 4 * MIB)];
+  local.write({ a: content }, 1e12);
+  remote.write({ '.a.0123456789ab.towline-part': stored.subarray(0, 20 * MIB) });
+  const [source, target] = [inside(here, 'a'), inside(there, 'a')];
+  await (
+    await rig.home.store()
+  ).partials.save({
+    id: '0123456789ab',
+    key: placeKey(target),
+    site: target.site.id,
+    path: partialPath(target.path, '0123456789ab'),
+    target: target.path,
+    source: `${placeKey(source)} ${versionOf(await rig.job.stat(source))}`,
+    resumable: true,
+    done: [
+      [0, 32_768],
+      [4 * MIB, 20 * MIB],
+    ],
+  });
+  const { bytes } = await rig.send(here, 'a', there);
+  assert.equal(remote.tree(), local.tree());
+  assert.ok(bytes < 9 * MIB, `${bytes} bytes were sent`);
 });
 
 test.lab("removes our abandoned partial file after a day, and nobody else's", async (scene) => {

@@ -23,7 +23,9 @@ export function unbrokenLength(done: readonly Range[]): number {
 
 /** Gives up the last bytes before each cut, which a failing server may have stored wrongly. */
 export function rolledBack(done: readonly Range[], rollback: number): Range[] {
-  return merged(done.map(([start, end]) => [start, end - rollback]));
+  const kept = merged(done.map(([start, end]) => [start, end - rollback]));
+  // A write at 0 empties the file. The first byte was safe before any later range was begun.
+  return kept.length > 0 && unbrokenLength(done) > 0 ? merged([[0, 1], ...kept]) : kept;
 }
 
 /** What is still missing of a file, in pieces whose size depends on how much of the file follows. */
