@@ -3,7 +3,7 @@ import { dirname, resolve } from 'node:path';
 import { UntrustedError, type Identity } from '../engine/engine.js';
 import type { Finding } from '../engine/examine.js';
 import { describePlace, foldCase, type Caller, type Site } from '../engine/place.js';
-import { classified, messageOf, TowlineError, type Failure } from '../errors/error.js';
+import { classified, hasCode, messageOf, TowlineError, type Failure } from '../errors/error.js';
 import { secretIn } from '../errors/secrets.js';
 import { expandEnvironment } from '../rules/environment.js';
 import { mistake, NAME, NAME_HINT } from '../rules/mistake.js';
@@ -179,6 +179,13 @@ export class SiteDesk {
 
   /** Adds a site, or puts it in the place of the one called `replaces`, if that still has this `version`. */
   async save(site: ManagedSite, replaces?: string, version?: string): Promise<void> {
+    const refuseConflict = (): void => this.refuseConflict(site, replaces, version);
+    refuseConflict();
+    this.check(site);
+    await this.store([site], replaces, refuseConflict);
+  }
+
+  private refuseConflict(site: ManagedSite, replaces?: string, version?: string): void {
     const before = replaces === undefined ? undefined : this.find(replaces);
     if (before && version !== undefined && version !== versionOf(before))
       throw new TowlineError('conflict', `The site "${before.name}" has been changed since you opened it`, {
@@ -189,8 +196,6 @@ export class SiteDesk {
       throw new TowlineError('conflict', `There is a site "${site.name}" already`, {
         cure: 'Choose another name.',
       });
-    this.check(site);
-    await this.store([site], replaces);
   }
 
   async remove(name: string, force = false): Promise<void> {
@@ -310,20 +315,33 @@ export class SiteDesk {
       );
   }
 
-  /** Passwords are stored before the sites that name them, and cleared away after those are gone. */
-  private async store(given: readonly ManagedSite[], without?: string): Promise<void> {
+  /**
+   * Passwords are stored before the sites that name them, and cleared away after those are gone.
+   * `checkAgain` runs under the list's lock, since another save may have come first.
+   */
+  private async store(
+    given: readonly ManagedSite[],
+    without?: string,
+    checkAgain?: () => void,
+  ): Promise<void> {
     const { vault, siteList } = this.home;
     const passwords: Record<string, string> = {};
     const sites = given.map((site) => withoutPasswords(site, passwords));
     const replaced = new Set([without, ...sites.map(({ name }) => name)]);
     let orphans: string[] = [];
     await vault.set(passwords);
-    await siteList.update((data) => {
-      const before = secretsIn(data.sites);
-      data.sites = [...data.sites.filter(({ name }) => !replaced.has(name)), ...sites];
-      const after = new Set(secretsIn(data.sites));
-      orphans = before.filter((name) => SITE_SECRET.test(name) && !after.has(name));
-    });
+    try {
+      await siteList.update((data) => {
+        checkAgain?.();
+        const before = secretsIn(data.sites);
+        data.sites = [...data.sites.filter(({ name }) => !replaced.has(name)), ...sites];
+        const after = new Set(secretsIn(data.sites));
+        orphans = before.filter((name) => SITE_SECRET.test(name) && !after.has(name));
+      });
+    } catch (error) {
+      if (hasCode(error, 'conflict', 'not-found')) await vault.remove(Object.keys(passwords));
+      throw error;
+    }
     await vault.remove(orphans);
   }
 }

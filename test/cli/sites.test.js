@@ -243,4 +243,21 @@ test('editing, backing up and restoring lose no password and no file', async (sc
   assert.is(project.folder.text('.towline/vault.json'), vault);
 });
 
+test('of saves that come at once for one version or one new name, only one is taken', async (scene) => {
+  const project = new Project(scene, { version: 1 });
+  project.env.TOWLINE_VAULT_PASSWORD = 'master';
+  const { api } = await project.serve();
+  const oneOf = async (save) => {
+    const groups = ['a', 'b', 'c', 'd'];
+    const statuses = (await Promise.all(groups.map(save))).map(({ status }) => status);
+    assert.is(statuses.filter((status) => status === 409).length, 3, String(statuses));
+    assert.is((await api.get('sites/x')).group, groups[statuses.findIndex((status) => status < 300)]);
+    assert.is(Object.keys(JSON.parse(project.folder.text('.towline/vault.json')).secrets).length, 1);
+  };
+  const url = (group) => `ftp://u:word-${group}@127.0.0.1`;
+  await oneOf((group) => api.fetch('POST', 'sites', { name: 'x', group, url: url(group) }));
+  const opened = await api.get('sites/x');
+  await oneOf((group) => api.fetch('PUT', 'sites/x', { ...opened, group, password: `new-${group}` }));
+});
+
 test.run();
