@@ -9,6 +9,22 @@ import { HISTORY_CASES } from './history.js';
 import { START_CASES } from './start.js';
 import { WORKFLOW_CASES } from './workflows.js';
 
+const words = process.argv.slice(2).filter((word) => word !== '--alone');
+const cases = [
+  ...CASES,
+  ...FEED_CASES,
+  ...HISTORY_CASES,
+  ...WORKFLOW_CASES,
+  ...CLUSTER_CASES,
+  ...START_CASES,
+].filter(
+  ({ name }) => words.length === 0 || words.some((word) => name.toLowerCase().includes(word.toLowerCase())),
+);
+if (cases.length === 0) {
+  console.error(`No case matches ${words.join(', ')}.`);
+  process.exit(2);
+}
+
 if (!LAB) {
   const obstacle = labObstacle();
   if (obstacle) {
@@ -21,21 +37,12 @@ if (!LAB) {
 
 furnishLab();
 await makeFarSide(50);
-const words = process.argv.slice(2).filter((word) => word !== '--alone');
 const inSeconds = (seconds) => `${seconds.toFixed(2)} s`;
 
 console.log(
   '| Work | Towline | Others | Ratio | Target | Peak memory | Holds |\n|---|---|---|---|---|---|---|',
 );
-for (const { name, ratio: target, memory, seconds: most, run } of [
-  ...CASES,
-  ...FEED_CASES,
-  ...HISTORY_CASES,
-  ...WORKFLOW_CASES,
-  ...CLUSTER_CASES,
-  ...START_CASES,
-]) {
-  if (words.length > 0 && !words.some((word) => name.includes(word))) continue;
+for (const { name, ratio: target, memory, seconds: most, run } of cases) {
   const scene = new Scene();
   try {
     const { ours, rivals } = await run(scene, !process.argv.includes('--alone'));
