@@ -66,3 +66,11 @@ export function assertSameItems(actual, expected) {
 
 /** For fast-check: the same cases in every run. */
 export const SEEDED = { seed: 20261221, numRuns: 300 };
+
+const realNow = Date.now;
+
+/** Holds this process's date at `time`, for the rest of the scene. */
+export function stopClock(scene, time) {
+  Date.now = () => time;
+  scene.after(() => (Date.now = realNow));
+}

@@ -1,3 +1,4 @@
+import { grainOf } from '../time-grain.js';
 import type { Version } from './base.js';
 
 const QUARTER_HOUR = 15 * 60_000;
@@ -18,7 +19,9 @@ export function relateTimes(a: Version, b: Version): 'same' | 'shifted' | 'diffe
 /** Whether a file is so fresh that an edit now could leave its time as it is. A coarse listing may be in any zone. */
 export function isFresh({ modified, precision }: Version, now: number): boolean {
   if (modified === undefined) return true;
-  return precision > 1 && now - modified < precision + (precision > 1000 ? WIDEST_SHIFT / 2 : CLOCK_SLACK);
+  return (
+    now - modified < grainOf({ modified, precision }) + (precision > 1000 ? WIDEST_SHIFT / 2 : CLOCK_SLACK)
+  );
 }
 
 /** What to remember of a file that was seen at `now`. `before` is the same version as it was remembered. */
@@ -34,7 +37,7 @@ export function versionToKeep(
       : before
         ? before.doubtUntil
         : isFresh(version, now)
-          ? now + precision
+          ? now + grainOf(version)
           : undefined;
   return doubtUntil !== undefined && doubtUntil >= now ? { ...version, doubtUntil } : version;
 }

@@ -9,18 +9,17 @@ import {
   isLocal,
   joinPath,
   parentPath,
-  splitExtension,
-  startOfName,
   type Entry,
   type Place,
 } from '../place.js';
 import { isSameVersion, type TransferRequest, type TransferResult } from '../transfer/request.js';
 import { FOLDER_MARK, type Base, type Known } from './base.js';
+import { conflictName, ConflictNames } from './conflict-name.js';
 import type { CopyStep, FileStep, FolderStep, Step } from './plan.js';
 import { keyOf } from './scan.js';
 import { both, other, SIDES, type Both, type Found, type Side, type SyncRequest } from './sides.js';
 import type { Survey } from './survey.js';
-import { offsetShownBy, versionToKeep } from './times.js';
+import { isFresh, offsetShownBy, versionToKeep } from './times.js';
 import { timeStamp, trashOf } from './trash.js';
 
 /** One thing that a sync did, or would do. */
@@ -58,19 +57,12 @@ export function deedOf({ roots }: SyncRequest, step: Step): Deed {
       : ({ name: baseName(path), type: 'directory', precision: 1000 } as const);
   const deed = { place, relative: path, entry, reason, bytes: 0 };
   if (step.kind === 'set-aside')
-    return { ...deed, outcome: 'moved', target: inside(roots[side], conflictName(step.found)) };
+    return {
+      ...deed,
+      outcome: 'moved',
+      target: inside(roots[side], joinPath(parentPath(path), conflictName(step.found))),
+    };
   return { ...deed, outcome: step.kind === 'make-folder' ? 'made' : 'deleted' };
-}
-
-function conflictName({ path, entry }: Found): string {
-  const name = baseName(path);
-  const { stem } = splitExtension(name);
-  // With room for the mark in 255 bytes.
-  const start = startOfName(stem, 190);
-  return joinPath(
-    parentPath(path),
-    `${start} (conflict ${timeStamp(entry.modified ?? 0)})${name.slice(stem.length)}`,
-  );
 }
 
 const changedMeanwhile = (place: Place): TowlineError =>
@@ -103,6 +95,7 @@ export async function knownAs(
 export class Worker {
   /** How far each side's times turned out to be off. */
   readonly offsets: Partial<Record<Side, number>> = {};
+  private readonly conflictNames: ConflictNames;
   private folded: Both<Map<string, number>> | undefined;
 
   constructor(
@@ -110,7 +103,9 @@ export class Worker {
     private readonly request: SyncRequest,
     private readonly survey: Survey,
     private readonly base: Base,
-  ) {}
+  ) {
+    this.conflictNames = new ConflictNames(job, request, survey);
+  }
 
   perform(step: Step, tell: Tell): Promise<void> {
     if (step.kind === 'copy') return this.copy(step, tell);
@@ -148,6 +143,7 @@ export class Worker {
     // A listing with gaps may have missed the file, and a look at a link sees what it points to.
     const isBlind = !replaced && this.survey.sights[side].gaps.length > 0;
     const replaces = isBlind || replaced?.entry.type === 'link' ? undefined : (replaced?.entry ?? null);
+    const digest = await this.digestBeforeCopy(other(side), original);
     let result: TransferResult;
     try {
       result = await this.transfer(deed.place, original.entry, target, {
@@ -167,9 +163,21 @@ export class Worker {
     }
     if (result.outcome === 'deferred') throw this.obstacle(step);
     await Promise.all([
-      this.remember(step.key, side, { path: original.path, entry: result.entry }, step.path),
+      this.remember(
+        step.key,
+        side,
+        { path: original.path, entry: result.entry },
+        step.path,
+        isSameVersion(original.entry, result.entry) ? digest : undefined,
+      ),
       result.outcome === 'copied' && tell({ ...deed, entry: result.entry, bytes: result.bytes }),
     ]);
+  }
+
+  /** Read after the copy, a fresh original could hold an edit that its time does not show, and that was never sent. */
+  private async digestBeforeCopy(from: Side, { path, entry }: Found): Promise<string | undefined> {
+    if (isLocal(this.request.roots[other(from)]) || !isFresh(entry, this.survey.time)) return undefined;
+    return this.job.digest(this.at(from, path), entry).catch(() => undefined);
   }
 
   private obstacle({ side, path, original, replaced }: CopyStep): TowlineError {
@@ -197,7 +205,13 @@ export class Worker {
   }
 
   /** Notes both sides as they are after a copy to `side`. */
-  private async remember(key: string, side: Side, sent: Found, path: string): Promise<void> {
+  private async remember(
+    key: string,
+    side: Side,
+    sent: Found,
+    path: string,
+    digest: string | undefined,
+  ): Promise<void> {
     const { job, request } = this;
     const arrived = sent.entry.type === 'link' ? sent.entry : await job.stat(this.at(side, path));
     // Someone has taken or edited it already, which the next sync must see.
@@ -209,22 +223,20 @@ export class Worker {
       versionToKeep(found[each].entry, each === side ? Date.now() : this.survey.time),
     );
     const trusted = isLocal(request.roots[side]) ? side : other(side);
-    await this.base.saveFiles([[key, await knownAs(job, request, found, versions, trusted)]]);
+    await this.base.saveFiles([[key, await knownAs(job, request, found, { ...versions, digest }, trusted)]]);
   }
 
   /** Gives both sides a copy of one side's version, under a name of its own. */
   private async keepVersion(side: Side, found: Found, pathOpposite: string, tell: Tell): Promise<void> {
-    const name = conflictName({ ...found, path: pathOpposite });
+    const folders = both((each) => parentPath(each === side ? found.path : pathOpposite));
+    const { paths, isFree } = await this.conflictNames.find(
+      folders,
+      { ...found, path: pathOpposite },
+      { ...found, side },
+    );
+    if (!isFree) return;
+    const name = paths[other(side)];
     const [place, reason] = [this.at(side, found.path), `conflict: the version of the ${side}`];
-    const earlier = this.survey.sights[other(side)].files.get(name);
-    const digests =
-      earlier &&
-      (await Promise.all([
-        this.job.digest(place, found.entry),
-        this.job.digest(this.at(other(side), name), earlier),
-      ]));
-    // A try that was cut off has kept it already.
-    if (digests && digests[0] === digests[1]) return;
     const kept = await this.transfer(place, found.entry, this.at(other(side), name), { pinned: true });
     if (kept.outcome === 'deferred') throw changedMeanwhile(place);
     await tell({
@@ -270,15 +282,14 @@ export class Worker {
     const { side, found } = step;
     const deed = deedOf(this.request, step);
     this.job.caller.warn(`${found.path}: ${step.reason}.`);
-    const { target, entry } = await this.transfer(
-      deed.place,
-      found.entry,
-      this.at(side, conflictName(found)),
-      { move: true },
-    );
-    await Promise.all([this.base.forget([step.key]), tell({ ...deed, target })]);
     const folder = parentPath(found.path);
     const folderOpposite = this.survey.folders.get(parentPath(step.key))?.[other(side)] ?? folder;
+    const folders = both((each) => (each === side ? folder : folderOpposite));
+    const { paths } = await this.conflictNames.find(folders, found);
+    const { target, entry } = await this.transfer(deed.place, found.entry, this.at(side, paths[side]), {
+      move: true,
+    });
+    await Promise.all([this.base.forget([step.key]), tell({ ...deed, target })]);
     await this.copyNew(side, joinPath(folder, baseName(target.path)), folderOpposite, entry, tell);
   }
 

@@ -2,7 +2,7 @@ import { mkdirSync, readdirSync, readlinkSync, renameSync, rmSync, symlinkSync }
 import * as assert from 'uvu/assert';
 import { parseMaxDelete } from '#dist/actions/sync-folders.js';
 import { offsetShownBy } from '#dist/engine/sync/times.js';
-import { failure, suite } from '../../support/suite.js';
+import { failure, stopClock, suite } from '../../support/suite.js';
 import { numbered, pairOf } from '../../support/syncing.js';
 
 const test = suite('sync: what it decides');
@@ -270,6 +270,60 @@ test('a conflict that is tried again keeps one copy', async (scene) => {
   await failure(sync({ ...twoWay, job: { ...rig.job, transfer } }), 'internal');
   await sync(twoWay);
   assert.equal(remote.tree(), KEPT_BOTH);
+});
+
+test('a kept version that is moved back into place is kept anew, as its old copy is about to go', async (scene) => {
+  const { local, remote, sync } = await inStep(scene, { a: 'first' }, twoWay);
+  local.write({ a: 'mine' });
+  remote.write({ a: 'theirs' }, THEN + 60_000);
+  await sync(twoWay);
+  renameSync(remote.at('a (conflict 2021-03-04T050707Z)'), remote.at('a'));
+  local.write({ a: 'mine again' });
+  await sync(twoWay);
+  const tree = { a: 'mine again', 'a (conflict 2021-03-04T050707Z) (1)': 'theirs' };
+  assert.equal([local.tree(), remote.tree()], [tree, tree]);
+});
+
+for (const side of ['local', 'remote']) {
+  for (const rival of ['a', 'a/x']) {
+    test(`a conflict with ${rival} takes a name that is free on the ${side} side too`, async (scene) => {
+      const pair = await inStep(scene, { a: 'first', b: 'b' }, twoWay);
+      const taken = 'a (conflict 2021-03-04T050707Z)';
+      remove(pair.local, 'a');
+      pair.local.write({ [rival]: 'mine' });
+      pair.remote.write({ a: 'theirs' }, THEN + 60_000);
+      pair[side].write({ [taken]: 'older' });
+      await pair.sync(twoWay);
+      const tree = { [rival]: 'mine', b: 'b', [taken]: 'older', [`${taken} (1)`]: 'theirs' };
+      assert.equal([pair.local.tree(), pair.remote.tree()], [tree, tree]);
+    });
+  }
+}
+
+for (const [disk, stamp, now] of [
+  ['keeps even seconds', THEN + 1000, THEN + 2900],
+  ['keeps whole seconds', THEN, THEN + 900],
+  ['ticks every few milliseconds', THEN + 123, THEN + 127],
+]) {
+  test(`an edit that leaves size and time as they were is seen, on a disk that ${disk}`, async (scene) => {
+    const { local, remote, sync } = await pairOf(scene);
+    stopClock(scene, now);
+    local.write({ a: 'one' }, stamp);
+    await sync(twoWay);
+    local.write({ a: 'two' }, stamp);
+    stopClock(scene, now + 60_000);
+    assert.equal([await sync(twoWay), remote.tree()], [['copied a'], { a: 'two' }]);
+  });
+}
+
+test.lab('such an edit is not taken for what was sent, if it comes as the upload ends', async (scene) => {
+  const { rig, local, remote, sync } = await pairOf(scene, 'openssh');
+  stopClock(scene, THEN + 100);
+  local.write({ a: 'one' }, THEN);
+  const transfer = (request) => rig.job.transfer(request).finally(() => local.write({ a: 'two' }, THEN));
+  await sync({ ...twoWay, job: { ...rig.job, transfer } });
+  await sync(twoWay);
+  assert.equal([local.tree(), remote.tree()], [{ a: 'two' }, { a: 'two' }]);
 });
 
 test('two-way applies its limits to the version that would be copied', async (scene) => {

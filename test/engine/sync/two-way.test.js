@@ -4,7 +4,7 @@ import * as assert from 'uvu/assert';
 import { TowlineError } from '#dist/errors/error.js';
 import { sharedController } from '#dist/time/abort.js';
 import { Scene } from '../../support/scene.js';
-import { SEEDED, suite } from '../../support/suite.js';
+import { SEEDED, stopClock, suite } from '../../support/suite.js';
 import { pairOf } from '../../support/syncing.js';
 
 const test = suite('sync: two-way, at random');
@@ -42,7 +42,7 @@ async function cutOff({ rig, sync }, calls) {
   );
 }
 
-async function play(pair, events) {
+async function play(pair, events, stamp) {
   // Every edit has its own content, all of one size. It may only vanish if a user removed it from a side that had it.
   const mustSurvive = new Set();
   const removeByHand = (folder, path) => {
@@ -60,7 +60,7 @@ async function play(pair, events) {
     else removeByHand(pair[side], path);
     if (kind !== 'edit') continue;
     const content = `edit ${String(index).padStart(3)}`;
-    pair[side].write({ [path]: content });
+    pair[side].write({ [path]: content }, stamp);
     mustSurvive.add(content);
   }
   await pair.sync(OPTIONS);
@@ -77,18 +77,22 @@ async function play(pair, events) {
   assert.equal(await pair.sync(OPTIONS), [], 'A further sync did something');
 }
 
-for (const [kind, numRuns] of [
-  ['local', 80],
+// With a stamp, all happens within one tick of the disk's clock: no time tells an edit, and conflicts get one name.
+for (const [kind, numRuns, stamp] of [
+  ['local', 40],
+  ['local', 40, Date.UTC(2030, 0, 1)],
   ['vsftpd-no-times', 25],
   ['openssh', 20],
 ]) {
-  (kind === 'local' ? test : test.lab)(`${kind}: it converges, and loses no edit`, async () => {
+  const title = `${kind}${stamp ? ', in one instant' : ''}: it converges, and loses no edit`;
+  (kind === 'local' ? test : test.lab)(title, async () => {
     const property = fc.asyncProperty(
       fc.array(event, { minLength: 4, maxLength: 30, size: 'max' }),
       async (events) => {
         const scene = new Scene();
         try {
-          await play(await pairOf(scene, kind === 'local' ? undefined : kind), events);
+          if (stamp) stopClock(scene, stamp);
+          await play(await pairOf(scene, kind === 'local' ? undefined : kind), events, stamp);
         } finally {
           await scene.clear();
         }

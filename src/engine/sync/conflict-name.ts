@@ -1,0 +1,65 @@
+// The name under which both sides keep a version that had to make way.
+import type { Job } from '../engine.js';
+import { baseName, inside, joinPath, splitExtension, startOfName, type Place } from '../place.js';
+import { keyOf } from './scan.js';
+import { both, bothOf, other, type Both, type Comparison, type Found, type Side } from './sides.js';
+import type { Survey } from './survey.js';
+import { timeStamp } from './trash.js';
+
+export function conflictName({ path, entry }: Found, number = 0): string {
+  const name = baseName(path);
+  const { stem } = splitExtension(name);
+  // With room for the marks in 255 bytes.
+  const start = startOfName(stem, 190);
+  const marks = `(conflict ${timeStamp(entry.modified ?? 0)})${number > 0 ? ` (${number})` : ''}`;
+  return `${start} ${marks}${name.slice(stem.length)}`;
+}
+
+export class ConflictNames {
+  constructor(
+    private readonly job: Job,
+    private readonly comparison: Comparison,
+    private readonly survey: Survey,
+  ) {}
+
+  /**
+   * The first name that is free on both sides, each in its own spelling of the folder.
+   * With `version`, also one under which a try that was cut off has kept that.
+   */
+  async find(
+    folders: Both<string>,
+    namesake: Found,
+    version?: Found & { side: Side },
+  ): Promise<{ paths: Both<string>; isFree: boolean }> {
+    for (let number = 0; ; number++) {
+      const paths = both((side) => joinPath(folders[side], conflictName(namesake, number)));
+      const holders = await bothOf((side) => this.holder(side, paths[side]));
+      const isFree = !holders.source && !holders.destination;
+      if (isFree || (version && (await this.keep(holders, version)))) return { paths, isFree };
+    }
+  }
+
+  /** The survey may have seen only some files, and a look at a link sees what it points to. */
+  private async holder(side: Side, path: string): Promise<Found | undefined> {
+    const entry = this.survey.sights[side].files.get(path) ?? (await this.job.stat(this.at(side, path)));
+    return entry && { path, entry };
+  }
+
+  private async keep(holders: Both<Found | undefined>, version: Found & { side: Side }): Promise<boolean> {
+    const { side } = version;
+    const [own, opposite] = [holders[side], holders[other(side)]];
+    const digest = (each: Side, { path, entry }: Found): Promise<string> =>
+      this.job.digest(this.at(each, path), entry);
+    const isCopy = async (each: Side, found: Found): Promise<boolean> =>
+      found.entry.type !== 'directory' && (await digest(each, found)) === (await digest(side, version));
+    if (!opposite || !(await isCopy(other(side), opposite))) return false;
+    if (own) return isCopy(side, own);
+    // A known file that one side has lost is about to be deleted on the other.
+    const key = keyOf(this.comparison, opposite.path);
+    return this.survey.files.some((file) => file.key === key && !file.known);
+  }
+
+  private at(side: Side, path: string): Place {
+    return inside(this.comparison.roots[side], path);
+  }
+}
