@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { placeKey } from '../engine/place.js';
+import { grainOf } from '../engine/time-grain.js';
 import type { FlowFile } from '../rules/variables.js';
 import { count } from '../text/format.js';
 import type { StepContext } from './action.js';
@@ -13,6 +14,11 @@ function markOf({ place, entry: { size, modified, version } }: FlowFile): string
     .slice(0, MARK_LENGTH);
 }
 
+/** An edit after the backup could leave this time as it is. A date far ahead cannot come from an edit. */
+function couldHideEdit({ entry }: FlowFile, now: number): boolean {
+  return Math.abs(now - (entry.modified ?? NaN)) < grainOf(entry);
+}
+
 /** Goes by a list of what was backed up, and not by a date: a file that is moved in keeps its old time. */
 export async function changedSince(
   files: readonly FlowFile[],
@@ -20,7 +26,8 @@ export async function changedSince(
 ): Promise<FlowFile[]> {
   const before = new Set((await memory.recall())?.split(' '));
   const marks = files.map(markOf);
-  memory.keep(marks.join(' '));
+  const now = Date.now();
+  memory.keep(files.flatMap((file, index) => (couldHideEdit(file, now) ? [] : marks[index])).join(' '));
   const changed = files.filter(
     ({ entry }, index) => entry.modified === undefined || !before.has(marks[index] ?? ''),
   );

@@ -1,9 +1,11 @@
 import { readFileSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
 import fc from 'fast-check';
 import * as assert from 'uvu/assert';
+import { changedSince } from '#dist/actions/changed-files.js';
+import { localPlace } from '#dist/engine/place.js';
 import { noise } from '../support/files.js';
 import { Project } from '../support/project.js';
-import { SEEDED, suite, until } from '../support/suite.js';
+import { SEEDED, stopClock, suite, until } from '../support/suite.js';
 import { byHand, failedRun, shell } from '../support/tools.js';
 import { pack } from '#dist/archive/formats.js';
 import { unpack } from '#dist/archive/unpack.js';
@@ -243,6 +245,31 @@ test.lab('a backup of what changed, from a server, moves its mark only after del
     shell(project.folder, 'tar tf backups/b.tar; echo; tar tf backups/b\\ *'),
     'sub/\na.txt\nsub/b.txt\n\na.txt\nmoved-in.txt\n',
   );
+});
+
+test('a backup of what changed takes a file again if an edit could have kept its time', async (scene) => {
+  const now = Date.UTC(2030, 0, 1, 0, 0, 1, 500);
+  stopClock(scene, now);
+  const ages = {
+    'even second': 1500,
+    'this tick': 3,
+    'last tick': 33,
+    'long ago': 61_500,
+    'far ahead': -1e9,
+  };
+  const files = Object.entries(ages).map(([name, age]) => ({
+    place: localPlace(name),
+    entry: { name, size: 1, modified: now - age, precision: 1 },
+  }));
+  let kept;
+  const context = {
+    memory: { recall: () => kept, keep: (marks) => (kept = marks) },
+    job: { caller: { inform() {} } },
+  };
+  const backUp = async () => (await changedSince(files, context)).map(({ entry }) => entry.name);
+  assert.equal(await backUp(), Object.keys(ages));
+  stopClock(scene, now + 60_000);
+  assert.equal([await backUp(), await backUp()], [['even second', 'this tick'], []]);
 });
 
 test('`after` deletes a source only once what was made of it has arrived', async (scene) => {
