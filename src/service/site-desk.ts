@@ -1,21 +1,19 @@
-import { randomBytes } from 'node:crypto';
 import { dirname, resolve } from 'node:path';
 import { UntrustedError, type Identity } from '../engine/engine.js';
 import type { Finding } from '../engine/examine.js';
 import { describePlace, foldCase, type Caller, type Site } from '../engine/place.js';
 import { classified, hasCode, messageOf, TowlineError, type Failure } from '../errors/error.js';
-import { secretIn } from '../errors/secrets.js';
 import { expandEnvironment } from '../rules/environment.js';
 import { mistake, NAME, NAME_HINT } from '../rules/mistake.js';
 import { readSettings } from '../rules/read-sites.js';
 import type { RuleSet } from '../rules/rule.js';
 import { isSecretKey } from '../rules/source.js';
-import { versionOf, type ManagedSite, type SettingValue } from '../store/managed-sites.js';
+import { versionOf, type ManagedSite } from '../store/managed-sites.js';
 import type { SealedBox } from '../store/sealed-box.js';
 import { decodeText } from '../text/decode.js';
-import { percentDecode } from '../text/percent.js';
 import { suggest } from '../text/suggest.js';
 import type { Home } from './home.js';
+import { mapTexts, secretsIn, SITE_SECRET, withoutPasswords, withoutReferences } from './site-passwords.js';
 
 export interface SiteBackup {
   readonly towline_sites: 1;
@@ -36,56 +34,6 @@ export interface StageReport extends Omit<Finding, 'error'> {
   readonly error: Failure | null;
   /** What the server showed, if accepting that is the cure. */
   readonly identity: (Identity & { readonly changed: boolean }) | null;
-}
-
-/** The vault's entries that belong to managed sites. */
-export const SITE_SECRET = /^site\.[\da-f]{12}$/;
-const REFERENCE = /\$\{secret:([\w.-]+)\}/g;
-
-const secretsIn = (sites: readonly ManagedSite[]): string[] =>
-  Array.from(
-    JSON.stringify(sites.map(({ settings }) => settings)).matchAll(REFERENCE),
-    ([, name = '']) => name,
-  );
-
-function mapTexts(
-  settings: ManagedSite['settings'],
-  change: (text: string, key: string) => string,
-): ManagedSite['settings'] {
-  const visit = (value: SettingValue, key: string): SettingValue =>
-    typeof value === 'string'
-      ? change(value, key)
-      : Array.isArray(value)
-        ? value.map((item) => visit(item, key))
-        : value && mapTexts(value, change);
-  return Object.fromEntries(Object.entries(settings).map(([key, value]) => [key, visit(value, key)]));
-}
-
-/** Puts a reference in the place of each password, also of one in a URL. */
-function withoutPasswords(site: ManagedSite, taken: Record<string, string>): ManagedSite {
-  const stow = (value: string): string => {
-    const name = `site.${randomBytes(6).toString('hex')}`;
-    taken[name] = value;
-    return `\${secret:${name}}`;
-  };
-  const isReference = (text: string): boolean => /^\$\{[^}]+\}$/.test(text);
-  const settings = mapTexts(site.settings, (text, key) => {
-    if (isSecretKey(key)) return isReference(text) ? text : stow(text.replaceAll('$${', '${'));
-    const argument = secretIn(text);
-    if (argument) return text.slice(0, -argument.length) + stow(argument);
-    return text.replace(/^(\s*\w+:\/\/[^:/]*:)([^/]+)(?=@)/, (whole, start: string, password: string) =>
-      isReference(password) ? whole : start + stow(percentDecode(password)),
-    );
-  });
-  const { name, group, notes, local, bookmarks } = site;
-  return {
-    name,
-    settings,
-    group: group || undefined,
-    notes: notes || undefined,
-    local: local || undefined,
-    bookmarks: bookmarks?.length ? bookmarks : undefined,
-  };
 }
 
 /** Keeps the managed sites, for the command and for the dashboard. `ruleSet` has them too, beside the rule file's. */
@@ -228,20 +176,8 @@ export class SiteDesk {
 
   /** With their passwords in plain text, or without any. */
   exported(withPasswords: boolean): ManagedSite[] {
-    const isOwn = (name: string): boolean => SITE_SECRET.test(name);
-    const fill = (text: string): string =>
-      text.replace(/(:?)\$\{secret:([\w.-]+)\}(@?)/g, (whole, colon: string, name: string, at: string) => {
-        if (!isOwn(name)) return whole;
-        if (!withPasswords) return at;
-        const value = this.home.vault.reveal(name);
-        return colon + (at ? encodeURIComponent(value) : value.replaceAll('${', '$$${')) + at;
-      });
-    return this.all().map((site) => ({
-      ...site,
-      settings: Object.fromEntries(
-        Object.entries(mapTexts(site.settings, fill)).filter(([, value]) => value !== ''),
-      ),
-    }));
+    const reveal = withPasswords ? (name: string): string => this.home.vault.reveal(name) : undefined;
+    return this.all().map((site) => withoutReferences(site, reveal));
   }
 
   backup(): SiteBackup {

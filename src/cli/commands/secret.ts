@@ -3,7 +3,7 @@ import { readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { FEED_SECRET } from '../../podcast/subscriptions.js';
 import { mistake } from '../../rules/mistake.js';
-import { SITE_SECRET } from '../../service/site-desk.js';
+import { SITE_SECRET } from '../../service/site-passwords.js';
 import { makeKeyFile, readKeyFileOfVault, SECRET_NAME } from '../../store/vault.js';
 import { decodeText } from '../../text/decode.js';
 import { shellWord } from '../../text/format.js';
