@@ -27,7 +27,7 @@ export async function changedSince(
   const before = new Set((await memory.recall())?.split(' '));
   const marks = files.map(markOf);
   const now = Date.now();
-  memory.keep(files.flatMap((file, index) => (couldHideEdit(file, now) ? [] : marks[index])).join(' '));
+  memory.keep(marks.filter((_, index) => !couldHideEdit(files[index] as FlowFile, now)).join(' '));
   const changed = files.filter(
     ({ entry }, index) => entry.modified === undefined || !before.has(marks[index] ?? ''),
   );

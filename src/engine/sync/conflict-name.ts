@@ -31,11 +31,12 @@ export class ConflictNames {
     namesake: Found,
     version?: Found & { side: Side },
   ): Promise<{ paths: Both<string>; isFree: boolean }> {
+    const isKeptBy = version && this.keptCheck(version.side, version);
     for (let number = 0; ; number++) {
       const paths = both((side) => joinPath(folders[side], conflictName(namesake, number)));
       const holders = await bothOf((side) => this.holder(side, paths[side]));
       const isFree = !holders.source && !holders.destination;
-      if (isFree || (version && (await this.keep(holders, version)))) return { paths, isFree };
+      if (isFree || (await isKeptBy?.(holders))) return { paths, isFree };
     }
   }
 
@@ -45,18 +46,24 @@ export class ConflictNames {
     return entry && { path, entry };
   }
 
-  private async keep(holders: Both<Found | undefined>, version: Found & { side: Side }): Promise<boolean> {
-    const { side } = version;
-    const [own, opposite] = [holders[side], holders[other(side)]];
-    const digest = (each: Side, { path, entry }: Found): Promise<string> =>
-      this.job.digest(this.at(each, path), entry);
+  /** Tells whether the holders of a name keep this version for good. It reads the version once at most. */
+  private keptCheck(side: Side, version: Found): (holders: Both<Found | undefined>) => Promise<boolean> {
+    let digest: Promise<string> | undefined;
     const isCopy = async (each: Side, found: Found): Promise<boolean> =>
-      found.entry.type !== 'directory' && (await digest(each, found)) === (await digest(side, version));
-    if (!opposite || !(await isCopy(other(side), opposite))) return false;
-    if (own) return isCopy(side, own);
-    // A known file that one side has lost is about to be deleted on the other.
-    const key = keyOf(this.comparison, opposite.path);
-    return this.survey.files.some((file) => file.key === key && !file.known);
+      found.entry.type !== 'directory' &&
+      (await this.digest(each, found)) === (await (digest ??= this.digest(side, version)));
+    return async (holders) => {
+      const [own, opposite] = [holders[side], holders[other(side)]];
+      if (!opposite || !(await isCopy(other(side), opposite))) return false;
+      if (own) return isCopy(side, own);
+      // A known file that one side has lost is about to be deleted on the other.
+      const key = keyOf(this.comparison, opposite.path);
+      return this.survey.files.some((file) => file.key === key && !file.known);
+    };
+  }
+
+  private digest(side: Side, { path, entry }: Found): Promise<string> {
+    return this.job.digest(this.at(side, path), entry);
   }
 
   private at(side: Side, path: string): Place {
