@@ -79,7 +79,7 @@ async function play(pair, events, stamp) {
 
 // With a stamp, all happens within one tick of the disk's clock: no time tells an edit, and conflicts get one name.
 for (const [kind, numRuns, stamp] of [
-  ['local', 40],
+  ['local', 80],
   ['local', 40, Date.UTC(2030, 0, 1)],
   ['vsftpd-no-times', 25],
   ['openssh', 20],
