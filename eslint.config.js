@@ -63,12 +63,10 @@ export default defineConfig(
   },
   {
     files: ['src/**/*.ts', 'web/**/*.{ts,tsx}'],
-    extends: [typescript.configs.strictTypeChecked],
-    languageOptions: { parserOptions: { projectService: true } },
+    // oxlint applies the rules of this set that need types, several times faster. See .oxlintrc.json.
+    extends: [typescript.configs.strictTypeChecked, typescript.configs.disableTypeChecked],
     rules: {
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
-      '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
-      '@typescript-eslint/no-confusing-void-expression': 'off',
       'no-console': 'error',
     },
   },

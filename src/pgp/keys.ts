@@ -46,7 +46,7 @@ async function parseKeys(bytes: Buffer): Promise<Key[]> {
     .text.replace(/^[ \t\u00a0]+|[ \t\u00a0]+$/gm, '')
     .match(ARMORED_KEY_BLOCK);
   if (!blocks) return readKeys({ binaryKeys: bytes });
-  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- every key extends PublicKey, though the types name its abstract base
+  // oxlint-disable-next-line typescript/no-unsafe-class-instance-assignment -- every key extends PublicKey, though the types name its abstract base
   return (await Promise.all(blocks.map((armoredKeys) => readKeys({ armoredKeys })))).flat();
 }
 

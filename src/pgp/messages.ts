@@ -130,7 +130,7 @@ export async function* decryptStream(
         }));
     recipients = message.getEncryptionKeyIDs().map((id) => id.toHex().toUpperCase());
     const isTextMode = watchForTextMode(message, enums);
-    // eslint-disable-next-line @typescript-eslint/no-unsafe-assignment -- the library's stream types are in a package that it does not ship
+    // oxlint-disable-next-line typescript/no-unsafe-assignment -- the library's stream types are in a package that it does not ship
     const { data, signatures } = await decrypt({
       message,
       ...(keys.passphrase === undefined ? { decryptionKeys: keys.private } : { passwords: keys.passphrase }),

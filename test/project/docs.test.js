@@ -3,6 +3,7 @@ import { dirname, join } from 'node:path';
 import { isSecretKey } from '#dist/rules/yaml/yaml-source.js';
 import Ajv from 'ajv';
 import { ESLint } from 'eslint';
+import typescript from 'typescript-eslint';
 import * as assert from 'uvu/assert';
 import { parse } from 'yaml';
 import { Secrets } from '#dist/errors/secrets.js';
@@ -116,6 +117,17 @@ test('ESLint refuses imports that break the layering', async () => {
       `${filePath} imports ${target}`,
     );
   }
+});
+
+test("oxlint has each rule of typescript-eslint's strict set that ESLint leaves to it", () => {
+  const { rules } = JSON.parse(read('.oxlintrc.json'));
+  const strict = Object.assign({}, ...typescript.configs.strictTypeChecked.map((config) => config.rules));
+  const missing = Object.keys(typescript.configs.disableTypeChecked.rules)
+    .filter((name) => name in strict)
+    .map((name) => name.replace('@typescript-eslint', 'typescript'))
+    .filter((name) => [rules[name]].flat()[0] !== 'error');
+  // This one is off by choice.
+  assert.equal(missing, ['typescript/no-confusing-void-expression']);
 });
 
 test.run();

@@ -71,7 +71,7 @@ test('the tarball from `npm pack` installs a working command and a typed library
   const outside = prefix.sub('lib').write({ 'program.mts': PROGRAM.replace('SITE', JSON.stringify(site)) });
   await run(
     outside.path,
-    `${REPOSITORY}node_modules/.bin/tsc`,
+    `${REPOSITORY}node_modules/typescript/bin/tsc`,
     ...'--strict --module nodenext --target es2022 program.mts'.split(' '),
   );
   assert.is(await run(outside.path, process.execPath, 'program.mjs'), 'true succeeded not-found');

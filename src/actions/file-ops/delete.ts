@@ -31,8 +31,10 @@ async function findDeleteTargets(
 ): Promise<Map<FlowFile, RemovalRequest[]>> {
   if (!options.from) return new Map((await findTargets(options, context)).map((file) => [file, []]));
   const targets = new Map<string, [FlowFile, RemovalRequest[]]>();
-  const emptyIfNotFound = (error: unknown): Promise<FlowFile[]> =>
-    hasCode(error, 'not-found') ? Promise.resolve([]) : Promise.reject(error as Error);
+  const emptyIfNotFound = (error: unknown): FlowFile[] => {
+    if (hasCode(error, 'not-found')) return [];
+    throw error;
+  };
   for (const location of options.from) {
     const isPerFile = location.template.uses('file');
     for (const files of isPerFile ? context.files.map((file) => [file]) : [context.files]) {

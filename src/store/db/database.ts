@@ -136,8 +136,9 @@ export function upsert<Table extends keyof typeof PRIMARY_KEYS>(
   const updates = Object.fromEntries(
     Object.keys(rows[0] ?? {}).map((column) => [column, sql.ref(`excluded.${column}`)]),
   );
+  const name: string = table;
   return (db as unknown as Kysely<Record<string, Record<string, unknown>>>)
-    .insertInto(table as string)
+    .insertInto(name)
     .values(rows)
     .onConflict((conflict) => conflict.columns(PRIMARY_KEYS[table]).doUpdateSet(updates))
     .execute();

@@ -320,6 +320,6 @@ export interface Tables {
 
 export const toJson = (value: unknown): string | null =>
   value === undefined || value === null ? null : JSON.stringify(value);
-// eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- the caller knows what it stored
+// oxlint-disable-next-line typescript/no-unnecessary-type-parameters -- the caller knows what it stored
 export const fromJson = <T>(text: string | null): T | null =>
   text === null ? null : (JSON.parse(text) as T);
