@@ -1,7 +1,7 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
-import { inLab } from '../test/lab/sandbox.js';
+import { inLab, NO_CLOUD } from '../test/lab/sandbox.js';
 
 const SLOW_SECONDS = 15;
 
@@ -11,7 +11,7 @@ export async function timed(command, cwd) {
   const started = performance.now();
   const child = spawn('time', ['-f', '%M', '-o', inLab('peak'), 'timeout', '600', 'sh', '-c', command], {
     cwd,
-    env: { PATH: process.env.PATH, HOME: cwd },
+    env: { PATH: process.env.PATH, HOME: cwd, ...NO_CLOUD },
     stdio: ['ignore', 'ignore', 'pipe'],
   });
   let complaints = '';

@@ -6,6 +6,7 @@ import { accountKey, LOCAL_SITE, siteOrigin, type Site } from './protocols/site.
 // The layers above the engine import the protocols' types and helpers through these re-exports.
 export * from './protocols/paths.js';
 export * from './protocols/site.js';
+export * from './protocols/s3/settings.js';
 export { withQuery } from './protocols/path-query.js';
 export { localEntry } from './protocols/local.js';
 export { parseHostKey } from './protocols/sftp/host-keys/known-hosts.js';
@@ -44,6 +45,7 @@ export function isLocal(place: Place): boolean {
 export function describePlace({ site, path: given }: Place): string {
   if (site.scheme === 'local') return given;
   const path = describePath(given);
+  if (site.name === undefined && site.s3) return `s3://${site.s3.bucket}${path}`;
   if (site.name === undefined) return siteOrigin(site) + (path.startsWith('/') ? path : `/~/${path}`);
   const underRoot = site.root !== '' && site.root !== '/' && `${path}/`.startsWith(`${site.root}/`);
   return `${site.name}:${underRoot ? path.slice(site.root.length + 1) : path}`;

@@ -59,9 +59,13 @@ export async function listFolder(
   folder: Place,
   isWanted: (entry: Entry) => boolean = () => true,
 ): Promise<Listing> {
-  const { entries, gaps } = await poolClient.withRetry(folder.site, () =>
+  const listing = await poolClient.withRetry(folder.site, () =>
     poolClient.use(folder.site, 'small', (session) => session.list(folder.path, poolClient.caller)),
   );
+  return withSafeNames(listing, isWanted);
+}
+
+function withSafeNames({ entries, gaps }: Listing, isWanted: (entry: Entry) => boolean): Listing {
   const safe = entries.filter((entry) => {
     const problem = findNameProblem(entry.name);
     if (problem && isWanted(entry)) gaps.push(`the name ${JSON.stringify(entry.name)} ${problem}`);
@@ -81,6 +85,8 @@ class FolderWalker {
    * only use more memory.
    */
   private readonly localMutex = new Mutex();
+  /** The listings of all folders, if the server has given them at once. */
+  private tree: Map<string, Listing> | undefined;
 
   constructor(
     private readonly poolClient: PoolClient,
@@ -89,9 +95,28 @@ class FolderWalker {
   ) {}
 
   async run(): Promise<FolderTree> {
+    this.tree = await this.listTree();
     await this.visit('', 1, []);
     this.found.sort(([a], [b]) => (a < b ? -1 : 1));
     return { files: new Map(this.found), folders: this.folders, gaps: this.gaps.sort() };
+  }
+
+  /** An object store lists a whole tree for the price of one folder with as many files. */
+  private async listTree(): Promise<Map<string, Listing> | undefined> {
+    const { poolClient, top, options } = this;
+    if (!top.site.s3 || options.depth === 1) return undefined;
+    const enters = (relative: string): boolean =>
+      relative.split('/').length < (options.depth ?? Infinity) && this.entersFolder(relative);
+    return poolClient.withRetry(top.site, () =>
+      poolClient.use(top.site, 'small', async (session) =>
+        session.listTree?.(top.path, enters, poolClient.caller),
+      ),
+    );
+  }
+
+  private entersFolder(relative: string): boolean {
+    const { filter, skip } = this.options;
+    return filter.entersFolder(relative) && !skip?.(placeInside(this.top, relative));
   }
 
   /**
@@ -115,7 +140,10 @@ class FolderWalker {
         ? options.filter.entersFolder(joinPath(relative, name))
         : this.wantsFile(joinPath(relative, name));
     const list = (): Promise<Listing> => listFolder(poolClient, folder, isWanted);
-    const listing = await (isLocal(folder) ? this.localMutex.runExclusive(list) : list());
+    const known = this.tree?.get(relative);
+    const listing = known
+      ? withSafeNames(known, isWanted)
+      : await (isLocal(folder) ? this.localMutex.runExclusive(list) : list());
     this.gaps.push(...listing.gaps.map((gap) => `${describePlace(folder)}: ${gap}`));
 
     const entries = options.exactTimes
@@ -139,9 +167,9 @@ class FolderWalker {
     level: number,
     ancestors: readonly string[],
   ): Promise<void> | undefined {
-    const { filter, links, skip } = this.options;
+    const { filter, links } = this.options;
     if (entry.type === 'directory') {
-      if (filter.entersFolder(relative) && !skip?.(placeInside(this.top, relative)))
+      if (this.entersFolder(relative))
         return this.recordErrorAsGap(this.visit(relative, level + 1, ancestors));
       this.leaveOut(relative, 'directory');
       return undefined;

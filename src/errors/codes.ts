@@ -48,6 +48,11 @@ export const ERROR_KINDS = {
     cure: "Try again later. If it lasts, ask the server's administrator.",
     retry: true,
   },
+  throttled: {
+    meaning: 'An S3 store asks for fewer requests. Towline waits, and goes on by itself.',
+    cure: "Try again later, or lower the site's `connections`.",
+    retry: true,
+  },
   'login-refused': {
     meaning: 'The server did not accept the user, password or key.',
     cure: "Check the site's user, password and key.",
@@ -77,6 +82,25 @@ export const ERROR_KINDS = {
     meaning: 'No encrypted connection could be agreed.',
     cure: 'Check the scheme and port: ftpes:// is explicit TLS (21), ftps:// implicit TLS (990), sftp:// SSH (22).',
     wholeSite: true,
+  },
+  'no-bucket': {
+    meaning: 'An S3 store has no bucket of that name.',
+    cure: "Check the bucket's name in `url`, and `endpoint`. Towline does not create buckets.",
+    wholeSite: true,
+  },
+  'wrong-region': {
+    meaning: 'An S3 bucket is in another region than the site says.',
+    cure: "Set `region` to the bucket's region, which the store's console shows.",
+    wholeSite: true,
+  },
+  'wrong-clock': {
+    meaning: "An S3 store refuses requests, because this machine's clock is too far from its own.",
+    cure: "Set this machine's clock, and keep it right with NTP.",
+    wholeSite: true,
+  },
+  archived: {
+    meaning: 'An S3 object is in an archive storage class, such as Glacier, and cannot be read.',
+    cure: "Restore it in the store's console or with `aws s3api restore-object`, which can take hours, or leave it out with `exclude`.",
   },
   'not-found': {
     meaning: 'A file or folder does not exist.',

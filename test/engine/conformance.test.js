@@ -63,11 +63,13 @@ const PLACES = {
     listsUnreadableAsEmpty: true,
     unwritable: 'unsupported',
   },
+  // An object's time is that of its upload, and a bucket has no links and no modes.
+  minio: { isStore: true, links: 'hidden' },
 };
 
 for (const [kind, traits] of Object.entries(PLACES)) {
   const { readOnly, noTimes, refuses = [], hides, large = 20 * MIB + 1 } = traits;
-  const { cannotSetTimes, links, listsUnreadableAsEmpty, unwritable = 'permission-denied' } = traits;
+  const { isStore, cannotSetTimes, links, listsUnreadableAsEmpty, unwritable = 'permission-denied' } = traits;
   const check = (title, body, settings) =>
     (kind === 'local' ? test : test.lab)(`${kind}: ${title}`, async (scene) =>
       body(await rigWith(scene, kind === 'local' ? scene.folder('other') : kind, settings), scene),
@@ -82,15 +84,16 @@ for (const [kind, traits] of Object.entries(PLACES)) {
   check(
     'downloads files of every size and name, with their times',
     async ({ rig, local, remote, here, there }) => {
-      remote.write({ ...sizes(), ...named(NAMES) }, THEN);
-      await Promise.all(remote.names().map((name) => rig.send(there, name, here)));
-      assert.equal(local.tree(), remote.tree());
-      if (!noTimes) assert.is(local.stat('1.bin').mtimeMs, THEN);
+      await remote.write({ ...sizes(), ...named(NAMES) }, THEN);
+      await Promise.all((await remote.names()).map((name) => rig.send(there, name, here)));
+      assert.equal(local.tree(), await remote.tree());
+      const time = isStore ? Number((await remote.head('1.bin')).LastModified) : THEN;
+      if (!noTimes) assert.is(local.stat('1.bin').mtimeMs, time);
     },
   );
 
   check('stat describes a file, and returns undefined for a missing one', async ({ rig, remote, there }) => {
-    remote.write({ 'a.txt': 'abc' });
+    await remote.write({ 'a.txt': 'abc' });
     const { name, type, size } = await rig.client.stat(placeInside(there, 'a.txt'));
     assert.equal({ name, type, size }, { name: 'a.txt', type: 'file', size: 3 });
     assert.is(await rig.client.stat(placeInside(there, 'b.txt')), undefined);
@@ -121,10 +124,13 @@ for (const [kind, traits] of Object.entries(PLACES)) {
         THEN,
       );
       await rig.sendAll(here, there);
-      assert.equal(remote.tree(), local.tree());
+      assert.equal(await remote.tree(), local.tree());
       if (cannotSetTimes) assert.match(rig.logged.warn[0], 'does not let Towline set modification times');
       if (noTimes || cannotSetTimes) return;
-      assert.is(remote.stat('1.bin').mtimeMs, THEN);
+      assert.is(
+        isStore ? (await remote.head('1.bin')).Metadata.mtime * 1000 : remote.stat('1.bin').mtimeMs,
+        THEN,
+      );
       assert.equal(new Set(await rig.sendAll(here, there)), new Set(['unchanged']));
       assert.equal(rig.logged.warn, []);
     },
@@ -136,7 +142,7 @@ for (const [kind, traits] of Object.entries(PLACES)) {
       async ({ rig, local, remote, here, there }) => {
         local.write({ [name]: 'x' });
         await failure(rig.send(here, name, there), 'bad-name');
-        assert.equal(remote.names(), []);
+        assert.equal(await remote.names(), []);
       },
     );
   }
@@ -144,13 +150,13 @@ for (const [kind, traits] of Object.entries(PLACES)) {
   check(
     'lists files, folders and links without treating a name as a wildcard pattern',
     async ({ rig, remote, there }) => {
-      remote.write({ ...named(NAMES.map((name) => `[a]/${name}`)), 'a/decoy': '', 'empty/': '' });
-      symlinkSync('a', remote.at('link'));
+      await remote.write({ ...named(NAMES.map((name) => `[a]/${name}`)), 'a/decoy': '', 'empty/': '' });
+      if (!isStore) symlinkSync('a', remote.at('link'));
       const { files, folders, gaps } = await rig.walk(there);
       // WebDAV has no links, so a server shows either what a link leads to, or nothing.
       const behindLink = links === 'followed' ? { files: ['link/decoy'], folders: ['link'] } : {};
       assert.equal([...files.keys()].sort(), [
-        ...remote.names().filter((name) => !/^link(\/|$)/.test(name)),
+        ...(await remote.names()).filter((name) => !/^link(\/|$)/.test(name)),
         ...(behindLink.files ?? []),
       ]);
       assert.equal([[...folders].sort(), gaps], [['[a]', 'a', 'empty', ...(behindLink.folders ?? [])], []]);
@@ -168,35 +174,35 @@ for (const [kind, traits] of Object.entries(PLACES)) {
   check(
     'replaces a longer file, and verifies the copy by hash',
     async ({ rig, local, remote, here, there }) => {
-      remote.write({ 'a.bin': 'a longer old one'.repeat(99_999) });
+      await remote.write({ 'a.bin': 'a longer old one'.repeat(99_999) });
       local.write({ 'a.bin': noise(70_000) });
       await rig.send(here, 'a.bin', there, { verify: 'hash' });
-      assert.equal(remote.tree(), { 'a.bin': fingerprint(noise(70_000)) });
+      assert.equal(await remote.tree(), { 'a.bin': fingerprint(noise(70_000)) });
     },
   );
 
   check('deletes a file, and does not fail if it is already gone', async ({ rig, remote, there }) => {
-    remote.write({ 'a.bin': 'a' });
+    await remote.write({ 'a.bin': 'a' });
     await rig.client.remove(placeInside(there, 'a.bin'));
     await rig.client.remove(placeInside(there, 'a.bin'));
-    assert.equal(remote.names(), []);
+    assert.equal(await remote.names(), []);
   });
 
   check('will not write a file over a folder', async ({ rig, local, remote, here, there }) => {
-    remote.write({ 'a/inner': 'kept' });
+    await remote.write({ 'a/inner': 'kept' });
     local.write({ a: 'file' });
     await failure(rig.send(here, 'a', there), 'in-the-way');
-    assert.equal(remote.tree(), { 'a/inner': 'kept' });
+    assert.equal(await remote.tree(), { 'a/inner': 'kept' });
   });
 
   check(
     'copies and moves within itself over one connection',
     async ({ rig, remote, there }) => {
       const content = noise(1.5 * MIB);
-      remote.write({ 'from/a': content, 'from/b': 'b' });
+      await remote.write({ 'from/a': content, 'from/b': 'b' });
       await rig.sendAll(placeInside(there, 'from'), placeInside(there, 'copy'), { verify: 'hash' });
       await rig.sendAll(placeInside(there, 'from'), placeInside(there, 'moved'), { move: true });
-      assert.equal(remote.tree(), {
+      assert.equal(await remote.tree(), {
         'copy/a': fingerprint(content),
         'copy/b': 'b',
         'moved/a': fingerprint(content),
@@ -212,15 +218,15 @@ for (const [kind, traits] of Object.entries(PLACES)) {
       local.write({ a: noise(600_000), 'b/c': 'c', d: '' });
       await rig.sendAll(here, there);
       await rig.sendAll(there, rig.place(scene.folder('back')));
-      assert.equal([remote.tree(), scene.folder('back').tree()], [local.tree(), local.tree()]);
+      assert.equal([await remote.tree(), scene.folder('back').tree()], [local.tree(), local.tree()]);
     },
     { pipeline: false },
   );
 
-  if (kind === 'local') continue;
+  if (kind === 'local' || isStore) continue;
 
   check('reports folders that it may not read or write', async ({ rig, local, remote, here, there }) => {
-    remote.write({ 'shut/secret': '', 'fixed/old': 'old' });
+    await remote.write({ 'shut/secret': '', 'fixed/old': 'old' });
     chmodSync(remote.at('shut'), 0o100);
     chmodSync(remote.at('fixed'), 0o555);
     assert.is((await rig.walk(there)).gaps.length, listsUnreadableAsEmpty ? 0 : 1);

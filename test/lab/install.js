@@ -13,6 +13,7 @@ import {
 } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { installFromConda } from './conda.js';
 
 export const CACHE = '/var/cache/towline-lab';
 const STAMPS = join(CACHE, 'stamps');
@@ -129,6 +130,8 @@ export function installServers() {
   stampOlderInstall();
   const missing = SERVERS.filter((name) => !isStamped(name));
   if (missing.length > 0) inScratchFolder((folder) => unpack(missing, folder));
+
+  installFromConda('minio');
 
   const delayStamp = `delay-${createHash('sha256').update(readFileSync(DELAY_SOURCE)).digest('hex')}`;
   if (isStamped(delayStamp)) return;

@@ -17,6 +17,17 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { CACHE, installServers } from './install.js';
 
+// No test may reach AWS or a cloud's metadata address, or use the credentials of whoever runs it. Every test, the
+// benchmark and the soak load this module, and the commands that they start inherit these.
+for (const name of Object.keys(process.env)) if (name.startsWith('AWS_')) delete process.env[name];
+export const NO_CLOUD = {
+  AWS_EC2_METADATA_DISABLED: 'true',
+  AWS_ENDPOINT_URL: 'http://127.0.0.1:1',
+  AWS_CONFIG_FILE: '/dev/null',
+  AWS_SHARED_CREDENTIALS_FILE: '/dev/null',
+};
+Object.assign(process.env, NO_CLOUD);
+
 export const USER = { name: 'lab', id: 4243, password: 'lab-pass/w@rd' };
 /** Who owns the files that the servers serve. Only root can give files away, so for anyone else it is undefined. */
 export const OWNER = process.getuid?.() === 0 ? USER.id : undefined;

@@ -5,6 +5,7 @@ import { readdirSync, readlinkSync, rmSync, watch } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
+import { NO_CLOUD } from '../lab/sandbox.js';
 import { until } from '../support/suite.js';
 
 /** Only bounds a run that hangs. */
@@ -95,7 +96,7 @@ export class Driver {
     const { PATH, TOWLINE_DATABASE_URL } = process.env;
     const child = spawn(process.execPath, [join(this.build, 'dist/cli/main.js'), ...args], {
       cwd: this.project.path,
-      env: { PATH, TOWLINE_DATABASE_URL, HOME: this.project.path },
+      env: { PATH, TOWLINE_DATABASE_URL, HOME: this.project.path, ...NO_CLOUD },
       stdio: ['ignore', 'pipe', 'pipe'],
       timeout: LONGEST_RUN_MS,
       killSignal: 'SIGKILL',

@@ -88,6 +88,8 @@ test('`isSecretKey` matches only those schema keys that hold a secret', () => {
     'password',
     'refresh_token',
     'secret',
+    'secret_key',
+    'session_token',
     'token_url',
     'totp_secret',
   ]);

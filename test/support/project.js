@@ -5,6 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import * as assert from 'uvu/assert';
 import { stringify } from 'yaml';
+import { NO_CLOUD } from '../lab/sandbox.js';
 import { ApiClient } from './api-client.js';
 import { until } from './suite.js';
 
@@ -20,7 +21,7 @@ export class Project {
   constructor(scene, rules) {
     this.scene = scene;
     this.folder = scene.folder('project');
-    this.env = { PATH: process.env.PATH, HOME: scene.folder('home').path, TZ: 'UTC' };
+    this.env = { PATH: process.env.PATH, HOME: scene.folder('home').path, TZ: 'UTC', ...NO_CLOUD };
     if (rules) this.save(rules);
   }
 

@@ -4,16 +4,19 @@ import { mkdtempSync, realpathSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { currentTest, needsFullLab } from '../lab/needs.js';
+import { startMinio } from '../lab/minio.js';
 import { inLab, IS_FULL_LAB, OWNER, USER } from '../lab/sandbox.js';
 import { bracketed, startServer } from '../lab/servers.js';
 import { Folder, removeTree } from './files.js';
 
 const sharedServers = new Map();
 
+const start = (kind, options) => (kind === 'minio' ? startMinio(options) : startServer(kind, options));
+
 function sharedServer(kind) {
-  currentTest.usesSubstitute = !IS_FULL_LAB;
+  currentTest.usesSubstitute ||= !IS_FULL_LAB && kind !== 'minio';
   if (!sharedServers.has(kind)) {
-    const starting = startServer(kind);
+    const starting = start(kind);
     sharedServers.set(kind, starting);
     // The next test must try again, so that it is skipped too.
     starting.catch(() => sharedServers.delete(kind));
@@ -75,16 +78,25 @@ export class Scene {
     return name === '' ? this.#root : this.#root.sub(name);
   }
 
-  /** A new folder on a server, which the tests of a file share. With `own` options, the test has one to itself. */
+  /**
+   * A new folder on a server, which the tests of a file share. With `own` options, the test has one to itself.
+   * For the kind `minio`, it is a `Bucket`.
+   */
   async remote(kind, own) {
-    const remote = new Remote(await (own ? this.server(kind, own) : sharedServer(kind)));
+    const server = await (own ? this.server(kind, own) : sharedServer(kind));
+    if (kind === 'minio') {
+      const bucket = await (await import('./bucket.js')).Bucket.create(server);
+      this.after(() => bucket.sdk.destroy());
+      return bucket;
+    }
+    const remote = new Remote(server);
     this.after(() => removeTree(remote.path));
     return remote;
   }
 
   async server(kind, options) {
-    currentTest.usesSubstitute = !IS_FULL_LAB;
-    const server = await startServer(kind, options);
+    currentTest.usesSubstitute ||= !IS_FULL_LAB && kind !== 'minio';
+    const server = await start(kind, options);
     this.after(server.stop);
     return server;
   }

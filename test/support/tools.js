@@ -1,12 +1,13 @@
 // Other people's programs, which must agree with ours.
 import { execFileSync } from 'node:child_process';
 import { chmodSync } from 'node:fs';
+import { NO_CLOUD } from '../lab/sandbox.js';
 import { needsTools } from '../lab/needs.js';
 
 export function shell(folder, script, env = {}) {
   return execFileSync('bash', ['-euc', script], {
     cwd: folder.path,
-    env: { PATH: process.env.PATH, LC_ALL: 'C.UTF-8', TZ: 'UTC', ...env },
+    env: { PATH: process.env.PATH, LC_ALL: 'C.UTF-8', TZ: 'UTC', ...NO_CLOUD, ...env },
     encoding: 'utf8',
     stdio: ['ignore', 'pipe', 'pipe'],
   });

@@ -13,6 +13,7 @@ import {
   type Session,
 } from '../protocols/session.js';
 import { siteOrigin, type Site } from '../protocols/site.js';
+import { waitOutThrottling } from '../protocols/throttling.js';
 import type { ConnectionNeeds, ConnectionPools, Requester, SessionLease } from './connection-pools.js';
 import type { Pool } from './pool.js';
 
@@ -40,6 +41,8 @@ const LOCAL_SESSION = new LocalSession();
 
 /** Runs one caller's operations on sessions borrowed from the connection pools, and retries them. */
 export class PoolClient {
+  readonly localSession: Session = LOCAL_SESSION;
+
   constructor(
     private readonly pools: ConnectionPools,
     private readonly requester: Requester,
@@ -108,8 +111,11 @@ export class PoolClient {
     );
   }
 
-  stat(place: Place): Promise<Entry | undefined> {
-    return this.use(place.site, 'query', (session) => session.stat(place.path, this.caller));
+  stat({ site, path }: Place): Promise<Entry | undefined> {
+    const batches = site.scheme === 'local' ? undefined : this.pools.pool(site).statBatches;
+    return batches
+      ? batches.stat(path, (work) => this.use(site, 'query', work), this.caller)
+      : this.use(site, 'query', (session) => session.stat(path, this.caller));
   }
 
   /**
@@ -125,7 +131,7 @@ export class PoolClient {
       let error: TowlineError;
       try {
         signal.throwIfAborted();
-        const result = await attempt();
+        const result = await waitOutThrottling(attempt, this.caller);
         pool.successes++;
         return result;
       } catch (thrown) {

@@ -8,6 +8,7 @@ import { FULL_LOAD, type CallContext, type LoadKind, type Session } from '../pro
 import { siteOrigin, type Site } from '../protocols/site.js';
 import type { TrustStore } from '../protocols/trust.js';
 import { OpenFileLimit } from './open-file-limit.js';
+import { StatBatches } from './stat-batches.js';
 
 const KEEP_ALIVE_MS = 20_000;
 /** After a server refuses an extra connection, the pool keeps its lowered connection limit for this long. */
@@ -80,6 +81,8 @@ export class Pool {
    * disconnecting.
    */
   successes = 0;
+  /** Set if the protocol can look up several files in one request. */
+  readonly statBatches: StatBatches | undefined;
   private readonly fileLimit: OpenFileLimit;
   private declaredCapabilities: Capabilities | undefined;
   private readonly limits = new Map<string, number>();
@@ -100,6 +103,7 @@ export class Pool {
     private readonly permits?: ConnectionPermits,
   ) {
     this.fileLimit = new OpenFileLimit(memory);
+    this.statBatches = PROTOCOLS[site.scheme].batchesStats ? new StatBatches() : undefined;
   }
 
   get isRemote(): boolean {

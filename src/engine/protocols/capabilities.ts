@@ -43,6 +43,13 @@ export interface Capabilities {
   readonly atomicWrites: boolean;
   /** The size of a file must be known before its upload starts. */
   readonly needsSize: boolean;
+  /** The hashes of a file, or of a part, must be known before its upload starts. The server checks them. */
+  readonly needsHashes: boolean;
+  /**
+   * An upload can be given its source's modification time. If false, a file always shows the time of its upload,
+   * and `Session.origin` may know the source's.
+   */
+  readonly keepsTimes: boolean;
   /** If set, large files can be uploaded in parts of these sizes through `Session.multipart`. */
   readonly parts?: PartLimits;
   /**
@@ -62,7 +69,11 @@ export interface Capabilities {
 export interface PartLimits {
   /** The minimum size in bytes. The last part may be smaller. */
   readonly smallest: number;
+  /** The size that parts keep to, unless there would be more than `maxCount` of them. */
   readonly largest: number;
+  readonly maxCount?: number;
+  /** The server can say which parts it has (`Multipart.storedParts`), so an interrupted upload can be resumed. */
+  readonly resumable?: boolean;
 }
 
 /** The cautious defaults for an unknown server. Each protocol overrides the values that it knows to be different. */
@@ -80,6 +91,8 @@ export const DEFAULT_CAPABILITIES: Capabilities = {
   folders: true,
   atomicWrites: false,
   needsSize: false,
+  needsHashes: false,
+  keepsTimes: true,
   keepsBytes: true,
   serverToServer: false,
   lineEnd: '\n',
@@ -115,7 +128,8 @@ export type Quirk =
   | 'no-fxp'
   | 'no-propfind'
   | 'no-proppatch-times'
-  | 'no-fixed-content';
+  | 'no-fixed-content'
+  | 'no-conditional-writes';
 
 /** A behaviour that Towline has observed when reading or writing files on a server. */
 export type ServerObservation =

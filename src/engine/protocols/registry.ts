@@ -32,6 +32,13 @@ const http: Protocol = {
   connect: async (site, options) => new (await import('./http/session.js')).HttpSession(site, options),
 };
 
+const s3: Protocol = {
+  loads: http.loads,
+  maySupportRanges: true,
+  batchesStats: true,
+  connect: async (...args) => (await import('./s3/session.js')).connectS3(...args),
+};
+
 export const PROTOCOLS: Record<Scheme, Protocol> = {
   local,
   ftp,
@@ -40,4 +47,5 @@ export const PROTOCOLS: Record<Scheme, Protocol> = {
   sftp,
   http,
   https: http,
+  s3,
 };

@@ -57,8 +57,17 @@ export interface WriteRequest {
   readonly offset: number;
   /** The exact number of bytes that will be written. It is used by sessions that declare `needsSize`. */
   readonly size?: number;
+  /** The hashes of those bytes, for sessions that declare `needsHashes`. They are left out for a small file. */
+  readonly hashes?: UploadHashes;
   readonly modified?: number;
   readonly mode?: number;
+  /** Identifies this upload. A session that has `origin` stores it with the file. */
+  readonly id?: string;
+  /**
+   * For sessions that declare `atomicWrites`: the only `Entry.version` that may be overwritten, or null for none.
+   * If the server has another, the write fails with a `fallback` error.
+   */
+  readonly replaces?: string | null;
   readonly text?: boolean;
   /** Asks the server to flush the file to disk, because the source is about to be deleted. */
   readonly durable?: boolean;
@@ -74,8 +83,17 @@ export interface WriteRequest {
   readonly onClosed?: () => void;
 }
 
-/** The modification time and permissions to set on a written file. */
-export type FileAttributes = Pick<WriteRequest, 'modified' | 'mode'>;
+/** What to store with a written file, and which file it may replace. */
+export type FileAttributes = Pick<WriteRequest, 'modified' | 'mode' | 'id' | 'replaces'>;
+
+/** What a server has kept of a file's `WriteRequest`. */
+export type UploadOrigin = Pick<WriteRequest, 'modified' | 'id'>;
+
+/** The hashes of an upload's content, in hexadecimal. */
+export interface UploadHashes {
+  readonly md5: string;
+  readonly sha256: string;
+}
 
 /**
  * A file's content as a sequence of buffers. Buffers are reused, so a chunk is only valid until the next one is
@@ -100,6 +118,19 @@ export interface MultipartUpload {
   readonly parts: number;
 }
 
+/** One part to upload. It has `md5` if the session declares `needsHashes`. */
+export interface PartRequest {
+  readonly index: number;
+  readonly size: number;
+  readonly md5?: string;
+}
+
+/** A part on the server: the size that the server reports for it, and the tag to pass to `Multipart.complete`. */
+export interface StoredPart {
+  readonly size: number | undefined;
+  readonly tag: string;
+}
+
 /**
  * Uploads a file in parts, which the server then joins. The calls for one upload may use different sessions of the
  * same account.
@@ -111,21 +142,19 @@ export interface Multipart {
     request: FileAttributes & { size: number },
     caller: CallContext,
   ): Promise<string | undefined>;
-  /**
-   * Uploads one part. Resolves with the size that the server reports for it, and a tag that must be passed to
-   * `complete`.
-   */
   writePart(
     upload: MultipartUpload,
-    part: { index: number; size: number },
+    part: PartRequest,
     chunks: Chunks,
     caller: CallContext,
-  ): Promise<{ size: number | undefined; tag: string }>;
+  ): Promise<StoredPart>;
+  /** Resolves with the parts that have arrived, by index, or with undefined if the upload cannot be resumed. */
+  storedParts?(upload: MultipartUpload, caller: CallContext): Promise<Map<number, StoredPart> | undefined>;
   /** Joins the parts into the file, and resolves with the file's size. */
   complete(
     upload: MultipartUpload,
     tags: readonly string[],
-    request: FileAttributes,
+    request: FileAttributes & { size: number },
     caller: CallContext,
   ): Promise<number | undefined>;
   /** Cancels the upload and deletes any parts that were uploaded. */
@@ -158,8 +187,26 @@ export interface Session {
   readonly closed: boolean;
   readonly capabilities: Capabilities;
   list(path: string, caller: CallContext): Promise<Listing>;
+  /**
+   * Lists a folder and all that is below it in few requests. The listings are keyed by relative path, with "" for
+   * the folder itself. That of a folder for which `enters` is false may be incomplete.
+   */
+  listTree?(
+    path: string,
+    enters: (relative: string) => boolean,
+    caller: CallContext,
+  ): Promise<Map<string, Listing>>;
   /** Returns a path's metadata, following symbolic links. Resolves with undefined if the path does not exist. */
   stat(path: string, caller: CallContext): Promise<Entry | undefined>;
+  /** Does `stat` for several paths of one folder. Those that are cheaper to look up alone are not in the result. */
+  statMany?(paths: readonly string[], caller: CallContext): Promise<Map<string, Entry | undefined>>;
+  /** Returns what was stored with a file when it was uploaded, or undefined if the file does not exist. */
+  origin?(path: string, caller: CallContext): Promise<UploadOrigin | undefined>;
+  /**
+   * Throws if `copy` differs from the checksum that the server keeps for this version of the file. A read of a whole
+   * file does that by itself, so this is for a copy that was put together from ranges.
+   */
+  checkCopy?(path: string, entry: Entry, copy: Chunks, caller: CallContext): Promise<void>;
   read(path: string, request: ReadRequest, caller: CallContext): AsyncIterable<Buffer>;
   /** Writes a file, and resolves with the size that the server reports for it afterwards, if any. */
   write(
@@ -209,6 +256,13 @@ export interface Session {
     request: FileAttributes,
     caller: CallContext,
   ): Promise<{ size?: number } | undefined>;
+  /** Has an object store copy a file from a site on the same store (`isSameStore`), and resolves with its size. */
+  copyWithin?(
+    source: { site: Site; path: string; version?: string },
+    path: string,
+    request: FileAttributes,
+    caller: CallContext,
+  ): Promise<number | undefined>;
   /** The optional features that the server advertises, for display only. */
   readonly advertisedFeatures?: readonly string[];
   /** Returns the server's current time, or undefined if the server does not report it. */
@@ -225,7 +279,7 @@ export interface Session {
 }
 
 /** The methods of a session that are needed to use it as the source of a copy. */
-export type ReadableSession = Pick<Session, 'stat' | 'read' | 'hash'>;
+export type ReadableSession = Pick<Session, 'stat' | 'read' | 'hash' | 'checkCopy'>;
 
 /** What a protocol needs, besides the site, to open a session. */
 export interface SessionOptions {
@@ -265,5 +319,7 @@ export interface Protocol {
    * particular server supports ranges.
    */
   readonly maySupportRanges: boolean;
+  /** True if its sessions have `statMany`. */
+  readonly batchesStats?: boolean;
   connect(site: Site, options: SessionOptions, caller: CallContext): Promise<Session>;
 }

@@ -1,7 +1,16 @@
 import type { RetryPolicy } from '../../async/retry.js';
 import type { Failure } from '../../errors/error.js';
+import type { S3Settings } from './s3/settings.js';
 
-export const DEFAULT_PORTS = { ftp: 21, ftpes: 21, ftps: 990, sftp: 22, http: 80, https: 443 } as const;
+export const DEFAULT_PORTS = {
+  ftp: 21,
+  ftpes: 21,
+  ftps: 990,
+  sftp: 22,
+  http: 80,
+  https: 443,
+  s3: 443,
+} as const;
 /** The protocol of a site. `ftpes` is FTP with explicit TLS, and `ftps` is FTP with implicit TLS. */
 export type Scheme = keyof typeof DEFAULT_PORTS | 'local';
 
@@ -197,6 +206,7 @@ export interface Site {
   /** The character set of file names on an FTP or SFTP server. Undefined means UTF-8. */
   readonly charset?: string;
   readonly ftp?: FtpSettings;
+  readonly s3?: S3Settings;
   /** True if the web server's index pages can be trusted to list every file. */
   readonly trustIndex?: boolean;
   /**
@@ -236,8 +246,12 @@ export function hostAndPort({ host, port }: Pick<Site, 'host' | 'port'>): string
   return `${host.includes(':') ? `[${host}]` : host}:${port}`;
 }
 
-/** Returns the site's URL without a password or path. */
-export function siteOrigin(site: Pick<Site, 'scheme' | 'user' | 'host' | 'port'>): string {
+/**
+ * Returns the site's URL without a password or path. For a bucket that is not on AWS, the store follows an "@",
+ * because another store may have a bucket of the same name.
+ */
+export function siteOrigin(site: Pick<Site, 'scheme' | 'user' | 'host' | 'port' | 's3'>): string {
+  if (site.s3) return `s3://${site.s3.bucket}${site.s3.endpoint?.replace(/^\w+:\/\//, '@') ?? ''}`;
   return `${site.scheme}://${site.user ? `${encodeURIComponent(site.user)}@` : ''}${hostAndPort(site)}`;
 }
 

@@ -51,6 +51,25 @@ async function statTarget(
   }
 }
 
+/**
+ * An object store shows the time of a file's upload. This returns the entry with the time that the upload's source
+ * had instead, if the store has kept that and `overwrite` depends on it.
+ */
+async function withSourceTime(
+  poolClient: PoolClient,
+  { target, overwrite, text }: TransferRequest,
+  source: Entry,
+  existing: Entry,
+): Promise<Entry> {
+  const isDecidedBySize = overwrite === 'changed' && !text && source.size !== existing.size;
+  if (overwrite === 'always' || overwrite === 'rename' || isDecidedBySize) return existing;
+  if ((await poolClient.capabilities(target.site)).keepsTimes) return existing;
+  const origin = await unlessRefused(
+    poolClient.use(target.site, 'query', async (session) => session.origin?.(target.path, poolClient.caller)),
+  );
+  return origin?.modified === undefined ? existing : { ...existing, modified: origin.modified, precision: 1 };
+}
+
 /** Adds a number to the file name: "a.txt" becomes "a (1).txt", and "a.tar.gz" becomes "a (1).tar.gz". */
 export function withNumberSuffix(target: Place, number: number): Place {
   const name = baseName(target.path);
@@ -107,7 +126,7 @@ export async function chooseDestination(
   }
   const decision = decideOverwrite(request.overwrite, {
     source: entry,
-    existing,
+    existing: await withSourceTime(poolClient, request, entry, existing),
     direction: directionOf(request),
     distrust: [request.changed, request.move, request.lastCopy && request.overwrite === 'changed'].includes(
       true,

@@ -94,7 +94,7 @@ export class FileTransfer {
         return poolClient.withRetry(
           (isLocal(target) ? source : target).site,
           () => this.attempt(poolClient),
-          () => this.partialTransfer.resumedAt,
+          () => this.partialTransfer.progress,
         );
       });
     } catch (thrown) {

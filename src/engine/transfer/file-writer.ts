@@ -11,12 +11,17 @@ import type { MailboxCopy } from './mailbox/mailbox-copy.js';
 import type { CopyProgress, EndCapabilities } from './methods/copy-context.js';
 import { CopyAttempt } from './methods/copy.js';
 import { wasCommitted, commit } from './partial/commit.js';
-import { usesFinalName, type PartialFile, type PartialJournal } from './partial/journal.js';
+import {
+  isVisibleWhileWritten,
+  usesFinalName,
+  type PartialFile,
+  type PartialJournal,
+} from './partial/journal.js';
 import type { PartialNaming } from './partial/partial-names.js';
 import type { PartialTransfer } from './partial/partial-transfer.js';
 import { acceptsName, findAlteredName, isRenameForbidden, isPartialFileGone } from './partial/probes.js';
 import { namingsToTry, takenByServerError, type UploadNaming } from './partial/upload-naming.js';
-import { mayReplace, type TransferRequest } from './request.js';
+import { mayReplace, replaceableVersion, type TransferRequest } from './request.js';
 
 /** The shared services of the engine that a transfer uses. */
 export interface TransferDependencies {
@@ -131,7 +136,7 @@ export class FileWriter {
         attempt.isBlind,
       );
     this.close();
-    if (partial && usesFinalName(partial)) await this.partialTransfer.forget();
+    if (partial && isVisibleWhileWritten(partial)) await this.partialTransfer.forget();
     return { hash: partial?.hash, hashes: partial?.hashes };
   }
 
@@ -216,10 +221,12 @@ export class FileWriter {
       partial,
       done,
       mode,
+      replaces: replaceableVersion(request, destination.existing),
       journaled: journaled,
       transfer,
       mailboxCopy: mailboxCopy,
       onSent,
+      onPartStored: () => (partialTransfer.progress += 1),
     };
     const copy = new CopyAttempt(poolClient, context, finish);
     this.progress = copy.progress;
@@ -231,6 +238,12 @@ export class FileWriter {
     const { request, dependencies } = this;
     const { caller } = attempt.poolClient;
     const { place, existing } = attempt.destination;
+    if (partial.appearsWhole) {
+      // The recipient may collect the object before the receipt is stored. The journal then shows that it arrived.
+      Object.assign(partial, { verified: true, deliveryId: request.deliveryId });
+      if (request.deliveryId !== undefined) await dependencies.journal.save(partial);
+      return;
+    }
     if (usesFinalName(partial)) return this.warnOfFinalName(attempt);
     // Check that the partial file still exists before marking it as verified in the journal. After that mark, Towline
     // would take a missing partial file as proof that the rename had succeeded.
@@ -264,7 +277,7 @@ export class FileWriter {
 
   private warnOfFinalName({ poolClient, destination, can }: WriteAttempt): void {
     const { place, verdict } = destination;
-    if (can.to.atomicWrites || (!place.site.atomic && verdict !== 'resume')) return;
+    if (!place.site.atomic && verdict !== 'resume') return;
     const folder = parentOf(place);
     const isServerLimitation =
       (this.fallbackNaming ?? this.dependencies.naming.forFolder(folder.path)) === 'final';

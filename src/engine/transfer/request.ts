@@ -97,6 +97,18 @@ export function mayReplace({ replaces }: TransferRequest, existing: Entry | unde
   );
 }
 
+/**
+ * Returns the `WriteRequest.replaces` that keeps a file safe which appears or changes during the transfer. `existing`
+ * is the file that `overwrite` was applied to.
+ */
+export function replaceableVersion(
+  { overwrite, replaces }: TransferRequest,
+  existing: Entry | undefined,
+): string | null | undefined {
+  if (replaces !== undefined) return existing ? existing.version : null;
+  return existing || overwrite === 'changed' || overwrite === 'always' ? undefined : null;
+}
+
 /** Returns the hashes that must be computed while the file is copied. */
 export const hashesWantedBy = ({ hashWith, checksum }: TransferRequest): ChecksumAlgorithm[] =>
   [hashWith, checksum?.algorithm].filter((algorithm) => algorithm !== undefined);

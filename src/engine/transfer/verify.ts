@@ -19,6 +19,9 @@ const COMPARED_BYTES = 64 * 1024;
 
 const READ_BACK_UNSAFE = new TowlineError('canceled', 'The copy must not be read back');
 
+/** Returns what a copy is expected to be like. It has its source's size, but a version of its own. */
+const asCopy = (source: Entry): Entry => ({ ...source, version: undefined });
+
 /** Verifies that a partial file is a complete copy of a single version of its source. */
 export class Verifier {
   /** The acceptable sizes of the copy. Set only if the server did not report a size to check them against. */
@@ -90,6 +93,20 @@ export class Verifier {
     if (!isLocal(this.context.request.target)) await this.verifyChecksum(from);
   }
 
+  /** Checks the request's `checksum` before the step that makes an upload visible under its final name. */
+  async verifyBeforeVisible(from: ReadableSession): Promise<void> {
+    if (this.context.partial.appearsWhole) await this.verifyChecksum(from);
+  }
+
+  /** Checks a download that came in pieces against the checksum that its server keeps, if it keeps one. */
+  async verifyPieces(from: ReadableSession, to: ReadableSession): Promise<void> {
+    const { request, entry, partial } = this.context;
+    const { caller } = this.poolClient;
+    if (!isLocal(request.target) || request.verify === 'none') return;
+    const copy = to.read(partial.path, { start: 0, expected: entry }, caller);
+    await from.checkCopy?.(request.source.path, entry, copy, caller);
+  }
+
   /** Throws if the size that the server reported for the copy is not one of the expected sizes. */
   verifySize(reported: number | undefined, expected: readonly number[]): void {
     const { target, verify } = this.context.request;
@@ -147,7 +164,7 @@ export class Verifier {
     const isLastCopy = request.move === true || request.lastCopy === true;
     const count = async (copy: ReadableSession): Promise<number> => {
       let bytes = 0;
-      for await (const chunk of copy.read(partial.path, { start: 0, expected: entry }, caller))
+      for await (const chunk of copy.read(partial.path, { start: 0, expected: asCopy(entry) }, caller))
         bytes += chunk.length;
       return bytes;
     };
@@ -172,7 +189,10 @@ export class Verifier {
     if (!hashes) {
       const [session, path] =
         to && isLocal(request.target) ? [to, partial.path] : [from, request.source.path];
-      hashes = await hashContent(session.read(path, { start: 0 }, this.poolClient.caller), algorithms);
+      hashes = await hashContent(
+        session.read(path, { start: 0, expected: entry }, this.poolClient.caller),
+        algorithms,
+      );
       if (session === from && !(from instanceof Spool)) await this.verifySource(from, entry.size ?? 0);
     }
     const { checksum } = request;
@@ -261,7 +281,7 @@ export class Verifier {
       onError: () => (seen.sourceFailed = true),
     };
     try {
-      const copy = { session: to, path: partial.path, expected: entry };
+      const copy = { session: to, path: partial.path, expected: asCopy(entry) };
       partial.hash = await hashIfEqual(copy, original, request.text === true, caller);
     } catch (error) {
       if (seen.sourceFailed && !isLocal(request.source) && isRefusal(error))

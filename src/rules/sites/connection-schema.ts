@@ -26,6 +26,7 @@ import {
 import { charsetField } from '../schema/shared-fields.js';
 import { parseBoolean, parseChoice, parseInteger } from '../schema/units.js';
 import { siteHeadersField } from './headers-schema.js';
+import { S3_KEYS } from './s3-schema.js';
 import { SSH_LOGIN_KEYS, sshLoginKeys, toSshLoginSettings } from './ssh-login-schema.js';
 import { isUrl, parseServerUrl } from './url.js';
 
@@ -193,6 +194,7 @@ export function connectionKeys(file: Field<string>) {
     ...sshLoginKeys(file),
     ...SSH_KEYS,
     ...FTP_KEYS,
+    ...S3_KEYS,
   };
 }
 
@@ -201,15 +203,25 @@ type ParsedConnectionKeys = ParsedKeys<ReturnType<typeof connectionKeys>>;
 const SCHEME_RESTRICTIONS: readonly (readonly [keys: readonly string[], schemes: RegExp, words: string])[] = [
   [['auth_ssl'], /^ftpes$/, 'ftpes://'],
   [['clear_data', 'clear_control'], /^ftpe?s$/, 'ftpes:// and ftps://'],
-  [['tls_min', 'tls_max', 'client_cert', 'client_key'], /^(ftpe?s|https)$/, 'ftpes://, ftps:// and https://'],
+  [
+    ['tls_min', 'tls_max', 'client_cert', 'client_key'],
+    /^(ftpe?s|https|s3)$/,
+    'ftpes://, ftps://, https:// and s3://',
+  ],
   [['headers'], /^http/, 'http:// and https://'],
   [['charset'], /^(ftp|sftp)/, 'FTP, FTPS and SFTP'],
   [Object.keys(FTP_KEYS), /^ftp/, 'FTP and FTPS'],
   [Object.keys(SSH_KEYS), /^sftp$/, 'SFTP'],
   [SSH_LOGIN_KEYS, /^sftp$/, 'SFTP'],
+  [Object.keys(S3_KEYS), /^s3$/, 's3://'],
 ];
 
 function validateConnectionKeys(parsed: ParsedConnectionKeys, scheme: Scheme): void {
+  if (scheme === 's3' && parsed.headers)
+    throw configError(
+      '`headers` is for web servers',
+      'Headers for S3 objects go under `object_headers`, by mask.',
+    );
   for (const [keys, schemes, description] of SCHEME_RESTRICTIONS) {
     const key = keys.find((name) => parsed[name as keyof ParsedConnectionKeys] !== undefined);
     // A site that is a local folder accepts the settings of every protocol. A user can therefore replace any server

@@ -3,6 +3,7 @@ import type { Secrets } from '../../errors/secrets.js';
 import { percentDecode } from '../../text/percent.js';
 import { joinBelow } from '../join-below.js';
 import { secretsOfHeaders } from './headers-schema.js';
+import { S3_CONNECTIONS, toS3Site, type S3Keys } from './s3-schema.js';
 import { splitUrlPath, type ServerUrl } from './url.js';
 
 /**
@@ -17,6 +18,7 @@ export class SiteRegistry {
     readonly secrets: Secrets,
     /** Settings that are applied to every site created for a full URL. */
     private readonly urlSiteDefaults: Partial<Site> = {},
+    private readonly urlS3Keys: S3Keys = {},
   ) {}
 
   get all(): Site[] {
@@ -51,7 +53,7 @@ export class SiteRegistry {
   /** Returns a copy of this registry with one more site, for use by a single run. This registry is not changed. */
   withSite(site: Site | undefined): SiteRegistry {
     if (!site) return this;
-    const copy = new SiteRegistry(this.secrets, this.urlSiteDefaults);
+    const copy = new SiteRegistry(this.secrets, this.urlSiteDefaults, this.urlS3Keys);
     for (const each of [...this.all, site]) copy.add(each);
     return copy;
   }
@@ -65,6 +67,9 @@ export class SiteRegistry {
       site.jump?.password,
       site.ftp?.firstLogin?.password,
       site.totp?.secret,
+      site.s3?.secretKey,
+      site.s3?.sessionToken,
+      ...(site.s3 ? [process.env.AWS_SECRET_ACCESS_KEY, process.env.AWS_SESSION_TOKEN] : []),
       ...secretsOfHeaders(site.headers),
       ...(site.answers ?? []).map(({ answer }) => answer),
     ])
@@ -83,8 +88,10 @@ export class SiteRegistry {
       : undefined;
     const site = {
       ...SITE_DEFAULTS,
+      ...(url.scheme === 's3' && { connections: S3_CONNECTIONS }),
       ...this.urlSiteDefaults,
       ...server,
+      ...(url.scheme === 's3' && toS3Site(url.host, '/', this.urlS3Keys)),
       password: password ?? this.urlSiteDefaults.password,
       root: '',
       link,

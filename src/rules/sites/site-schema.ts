@@ -28,6 +28,7 @@ import { bandwidthField, retryField } from '../schema/shared-fields.js';
 import { resolveLocal, findSiteName } from '../templates/location.js';
 import { connectionKeys, toConnectionSettings } from './connection-schema.js';
 import { parsePartialName } from './partial-name.js';
+import { S3_CONNECTIONS, toS3Site } from './s3-schema.js';
 import { isUrl, parseServerUrl, splitUrlPath } from './url.js';
 
 /** A parsed site definition, before `buildSite` gives it a name and looks up its SSH jump host, `jumpName`. */
@@ -53,7 +54,7 @@ function parseAddress(written: string, folder: string): SiteAddress {
   if (looksRemote || address === '') {
     throw configError(
       'The url has no scheme',
-      'Start it with sftp://, ftpes://, ftps:// or ftp://. A local folder starts with "./" or "/".',
+      'Start it with sftp://, ftpes://, ftps://, ftp:// or s3://. A local folder starts with "./" or "/".',
     );
   }
   return {
@@ -90,7 +91,7 @@ export function siteSchema(folder: string): Field<SiteSettings> {
 
   const fields = {
     url: url.describe(
-      '`sftp://`, `ftpes://` (explicit TLS), `ftps://` (implicit TLS), `ftp://`, `http(s)://`, or a local folder.',
+      '`sftp://`, `ftpes://` (explicit TLS), `ftps://` (implicit TLS), `ftp://`, `http(s)://`, `s3://bucket/prefix`, or a local folder.',
     ),
     user: text.optional().describe('Replaces the user in the URL.'),
     password: text.optional().describe('Best given as `${NAME}`. Also answers a keyboard-interactive login.'),
@@ -109,8 +110,10 @@ export function siteSchema(folder: string): Field<SiteSettings> {
       .optional()
       .describe('The only server certificate to accept.'),
     connections: integer(1, 64)
-      .default(SITE_DEFAULTS.connections)
-      .describe('The most connections at once, for all rules together.'),
+      .optional()
+      .describe(
+        `The most connections at once, for all rules together. ${SITE_DEFAULTS.connections} by default, and ${S3_CONNECTIONS} for S3.`,
+      ),
     bandwidth: bandwidthField
       .optional()
       .describe('A speed limit, or limits by time of day, of which the first that fits counts.'),
@@ -140,17 +143,34 @@ export function siteSchema(folder: string): Field<SiteSettings> {
   };
   const keys = objectOf(fields, undefined, ['for_each']);
   return either<SiteSettings>({
-    text: convertField(url, (address) => ({ ...SITE_DEFAULTS, ...address })),
+    text: convertField(url, (address) => ({
+      ...SITE_DEFAULTS,
+      ...address,
+      ...(address.scheme === 's3' && {
+        connections: S3_CONNECTIONS,
+        ...toS3Site(address.host, address.root, {}),
+      }),
+    })),
     map: convertField(keys, (parsed) => {
       const address = parsed.url;
       if (parsed.partial_name && parsed.atomic === false)
         throw configError('`partial_name` has no effect with `atomic: false`', 'Take one of them out.');
       if ((parsed.user ?? address.user) && findHeader(parsed.headers, 'authorization'))
         throw configError('A user and an Authorization header cannot both be sent', 'Take one of them out.');
+      const isS3 = address.scheme === 's3';
+      if (isS3 && (parsed.user ?? parsed.password) !== undefined)
+        throw configError('S3 has no `user` or `password`', 'Write `access_key` and `secret_key` instead.');
+      if (isS3 && parsed.partial_name)
+        throw configError(
+          '`partial_name` has no effect on S3, where an object appears whole',
+          'Take it out.',
+        );
       return {
         ...address,
+        ...(isS3 && toS3Site(address.host, address.root, parsed)),
+        connections: parsed.connections ?? (isS3 ? S3_CONNECTIONS : SITE_DEFAULTS.connections),
         ...pick(parsed, 'key', 'passphrase', 'agent', 'ca', 'cert', 'timezone', 'pipeline'),
-        ...pick(parsed, 'connections', 'bandwidth', 'timeout', 'idle', 'rollback'),
+        ...pick(parsed, 'bandwidth', 'timeout', 'idle', 'rollback'),
         user: parsed.user?.trim() ?? address.user,
         password: parsed.password ?? address.password,
         hostKeys: parsed.host_key,

@@ -3,13 +3,21 @@ import { percentDecode } from '../../text/percent.js';
 import { suggest } from '../../text/suggest.js';
 import { configError } from '../config-error.js';
 
-/** The parts of a server URL. The user and password are percent-decoded. */
+/** The parts of a server URL. The user and password are percent-decoded. For S3, `host` is the bucket. */
 export interface ServerUrl extends Pick<Site, 'scheme' | 'host' | 'port' | 'user' | 'password'> {
   /** Everything from the first slash after the host, exactly as written. */
   readonly rest: string;
 }
 
 export const isUrl = (text: string): boolean => /^[a-z][a-z\d+]+:\/\//i.test(text);
+
+function parseBucket(authority: string): string {
+  if (/^[a-z\d][\w.-]*$/i.test(authority)) return authority;
+  throw configError(
+    'The URL does not name a bucket',
+    'Write it like s3://bucket/prefix. The server goes in `endpoint`, and the key in `access_key` and `secret_key`.',
+  );
+}
 
 /**
  * Parses a server URL. The built-in URL class is not used, because it would cut an FTP path at "#" or "?". Error
@@ -26,6 +34,7 @@ export function parseServerUrl(text: string): ServerUrl {
   }
   if (/\{[{%]/.test(authority))
     throw configError('A template cannot choose the server', 'Use templates in the path only.');
+  if (scheme === 's3') return { scheme, host: parseBucket(authority), port: DEFAULT_PORTS.s3, rest };
   const at = authority.lastIndexOf('@');
   const [, user, password] = at < 0 ? [] : (/^([^:]*)(?::(.*))?$/s.exec(authority.slice(0, at)) ?? []);
   const [, ipv6, name, port] =
@@ -58,10 +67,11 @@ export function parseServerUrl(text: string): ServerUrl {
 /**
  * Splits a URL's path into a base and the path below it. The base is "/" for the server's root, or "" for the login
  * folder. For example, sftp://host/in gives the base "/", while sftp://host, sftp://host/ and sftp://host/~/in give
- * "". An HTTP URL always gives "/".
+ * "". An HTTP or S3 URL always gives "/".
  */
 export function splitUrlPath({ scheme, rest }: ServerUrl): { base: string; path: string } {
   if (scheme.startsWith('http')) return { base: '/', path: rest.replace(/[?#].*$/s, '') };
+  if (scheme === 's3') return { base: '/', path: rest };
   return rest === '' || rest === '/' || /^\/~(\/|$)/.test(rest)
     ? { base: '', path: rest.slice(3) }
     : { base: '/', path: rest };

@@ -4,6 +4,7 @@ import { localPath, parseHostKey, type Site } from '../../../engine/place.js';
 import { configError } from '../../../rules/config-error.js';
 import { parseDuration, parseInteger, parseRate } from '../../../rules/schema/units.js';
 import { parseProxy } from '../../../rules/sites/connection-schema.js';
+import { parseEndpoint, parseRegion } from '../../../rules/sites/s3-schema.js';
 import { SiteRegistry } from '../../../rules/sites/site-registry.js';
 import { parseLocation, findSiteName, type Location } from '../../../rules/templates/location.js';
 import type { CommandContext } from '../../command.js';
@@ -15,6 +16,8 @@ export interface SiteFlags {
   readonly knownHosts?: string;
   readonly hostKey?: string;
   readonly ca?: string;
+  readonly endpoint?: string;
+  readonly region?: string;
   readonly proxy?: string;
   readonly connections?: string;
   readonly timeout?: string;
@@ -64,7 +67,10 @@ export async function prepareOneOff(
   texts: readonly string[],
 ): Promise<OneOffSetup> {
   const { instance, flags, terminal, stop } = context;
-  const sites = new SiteRegistry(instance.secrets, siteSettingsFromFlags(flags));
+  const sites = new SiteRegistry(instance.secrets, siteSettingsFromFlags(flags), {
+    endpoint: flags.endpoint === undefined ? undefined : parseEndpoint(flags.endpoint, '--endpoint'),
+    region: flags.region === undefined ? undefined : parseRegion(flags.region),
+  });
   const namesSite = texts.some((text) => findSiteName(text) !== undefined);
   const ruleSet = namesSite ? await loadValidRules(context) : undefined;
   for (const site of ruleSet?.sites.all ?? []) sites.add(site);

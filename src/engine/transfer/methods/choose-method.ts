@@ -1,5 +1,5 @@
-import type { Capabilities } from '../../protocols/capabilities.js';
-import { MIN_SPLIT_BYTES } from '../sizes.js';
+import type { Capabilities, PartLimits } from '../../protocols/capabilities.js';
+import { MAX_BUFFERED_BYTES, MIN_SPLIT_BYTES } from '../sizes.js';
 
 /** The source or the destination of a copy, as far as it affects the choice of method. */
 export interface CopyEnd {
@@ -37,6 +37,15 @@ export type CopyMethod =
   | { readonly kind: 'ranges'; readonly width: number }
   | { readonly kind: 'parts'; readonly width: number; readonly partSize: number };
 
+export function choosePartSize(
+  size: number,
+  width: number,
+  { smallest, largest, maxCount }: PartLimits,
+): number {
+  const even = Math.min(Math.max(Math.ceil(size / width), smallest), largest);
+  return Math.max(even, Math.ceil(size / (maxCount ?? Infinity)));
+}
+
 /** Returns the fastest copy method that both ends are known to support. */
 export function chooseMethod({
   from,
@@ -53,13 +62,15 @@ export function chooseMethod({
 
   const { parts } = to.can;
   if (canSplit && parts && !isResumed && !isExposed) {
-    const partSize = Math.min(Math.max(Math.ceil(size / width), parts.smallest), parts.largest);
+    const partSize = choosePartSize(size, width, parts);
     if (partSize < size) return { kind: 'parts', width, partSize };
   }
 
   // A remote size of 0 cannot be trusted: servers report it for files that they generate during the read.
   const knowsSize = !text && (size > 0 || from.isLocal);
-  if (to.can.needsSize && !knowsSize) return { kind: 'spool', optional: false };
+  const isReadTwice = to.can.needsHashes && size > MAX_BUFFERED_BYTES;
+  if ((to.can.needsSize && !knowsSize) || (isReadTwice && !from.isLocal))
+    return { kind: 'spool', optional: false };
 
   // If the source hands the file out only once, a failure at the destination halfway through would lose the file, so
   // it is spooled to disk first.

@@ -3,7 +3,7 @@ import { formatBytes } from '../../../text/format.js';
 import { throttleChunks, type Throttle } from '../../bandwidth.js';
 import { describePlace, type Entry } from '../../place.js';
 import type { Capabilities } from '../../protocols/capabilities.js';
-import type { CallContext, ReadableSession, WriteRequest } from '../../protocols/session.js';
+import type { CallContext, FileAttributes, ReadableSession, WriteRequest } from '../../protocols/session.js';
 import type { QueuedTransfer } from '../../transfer-queue.js';
 import type { MailboxCopy } from '../mailbox/mailbox-copy.js';
 import type { PartialFile, PartialJournal } from '../partial/journal.js';
@@ -27,6 +27,8 @@ export interface CopyContext {
   /** The byte ranges that an earlier try has already stored. */
   readonly done: readonly ByteRange[];
   readonly mode: number | undefined;
+  /** See `WriteRequest.replaces`. */
+  readonly replaces: string | null | undefined;
   /** Resolves once the partial file is recorded in the journal. Nothing may be written before that. */
   readonly journaled: Promise<void>;
   readonly journal: PartialJournal;
@@ -34,6 +36,7 @@ export interface CopyContext {
   readonly transfer: QueuedTransfer;
   readonly mailboxCopy: MailboxCopy;
   readonly onSent: (bytes: number) => void;
+  readonly onPartStored: () => void;
 }
 
 /**
@@ -93,10 +96,10 @@ export class CopyProgress {
     }
   }
 
-  attributes(): Pick<WriteRequest, 'modified' | 'mode' | 'durable'> {
-    const { request, entry, mode } = this.context;
+  attributes(): FileAttributes & Pick<WriteRequest, 'durable'> {
+    const { request, entry, mode, replaces, partial } = this.context;
     const modified = request.keepTime === false ? undefined : entry.modified;
-    return { modified, mode, durable: request.move === true || request.lastCopy };
+    return { modified, mode, replaces, id: partial.id, durable: request.move === true || request.lastCopy };
   }
 
   /** Returns the `WriteRequest.onStored` callback for a write that starts at this offset. */

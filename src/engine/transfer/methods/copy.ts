@@ -1,16 +1,17 @@
 import { throttleChunks } from '../../bandwidth.js';
-import { isLocal, type Place } from '../../place.js';
+import { hasCode } from '../../../errors/error.js';
+import { isLocal, isSameStore, type Place } from '../../place.js';
 import { CANNOT_PAIR } from '../../pools/connection-pools.js';
 import type { PoolClient } from '../../pools/pool-client.js';
 import type { Capabilities } from '../../protocols/capabilities.js';
-import type { LoadKind, ReadableSession, Session } from '../../protocols/session.js';
+import type { LoadKind, ReadableSession, Session, WriteRequest } from '../../protocols/session.js';
 import { ContentHasher } from '../content-hashes.js';
 import { convertLineEndings } from '../line-ends.js';
 import { usesFinalName } from '../partial/journal.js';
 import { hashesWantedBy } from '../request.js';
-import { loadFor } from '../sizes.js';
+import { loadFor, MAX_BUFFERED_BYTES, MIN_SPLIT_BYTES } from '../sizes.js';
 import { Verifier } from '../verify.js';
-import { chooseMethod, type CopyEnd, type CopyMethod } from './choose-method.js';
+import { chooseMethod, choosePartSize, type CopyEnd, type CopyMethod } from './choose-method.js';
 import { CopyProgress, type CopyContext } from './copy-context.js';
 import { MultipartCopy } from './multipart-copy.js';
 import { RangedCopy } from './ranged-copy.js';
@@ -44,6 +45,7 @@ export class CopyAttempt {
     const { size } = context.entry;
     context.partial.hashes = undefined;
     if (context.mailboxCopy.retained) return this.sendSpool(context.mailboxCopy.retained.spool);
+    if (await this.copyWithinStore()) return;
     const method = this.selectMethod();
     if (method.kind === 'ranges') {
       const ranged = new RangedCopy(context, progress, verifier);
@@ -51,10 +53,9 @@ export class CopyAttempt {
       return this.withBothEnds('small', (from, to) => ranged.close(poolClient, from, to));
     }
     if (method.kind === 'parts') {
-      const multipart = new MultipartCopy(context, progress, verifier);
-      const upload = await multipart.sendParts(poolClient, method.width, method.partSize);
-      if (upload)
-        return this.withBothEnds('bulk', (from, to) => multipart.join(poolClient, upload, from, to));
+      const multipart = new MultipartCopy(poolClient, context, progress, verifier);
+      const upload = await multipart.sendParts(method.width, method.partSize);
+      if (upload) return this.withBothEnds('bulk', (from, to) => multipart.join(upload, from, to));
     }
     if (method.kind === 'spool' && (!method.optional || (await context.mailboxCopy.hasRoomFor(size ?? 0))))
       return this.spoolThenSend();
@@ -132,10 +133,49 @@ export class CopyAttempt {
     }
   }
 
-  private sendSpool(spool: Spool): Promise<void> {
-    return this.poolClient.use(this.context.request.target.site, loadFor(spool.size), (to) =>
-      this.writeAndFinish((from) => this.stream(from, to), spool, to),
-    );
+  private async sendSpool(spool: Spool): Promise<void> {
+    const { poolClient, context, progress, verifier } = this;
+    const { target, text } = context.request;
+    const { parts } = context.can.to;
+    let write: WriteContent = (from, to) => this.stream(from, to);
+    if (parts?.resumable && !text && spool.size >= MIN_SPLIT_BYTES) {
+      const width = poolClient.connectionLimit(target.site);
+      const multipart = new MultipartCopy(poolClient, context, progress, verifier, spool);
+      const upload = await multipart.sendParts(width, choosePartSize(spool.size, width, parts));
+      if (upload) write = (from, to) => multipart.join(upload, from, to);
+    }
+    await poolClient.use(target.site, loadFor(spool.size), (to) => this.writeAndFinish(write, spool, to));
+  }
+
+  /** Has an object store copy the file by itself. Returns false if the bytes have to pass through this machine. */
+  private async copyWithinStore(): Promise<boolean> {
+    const { poolClient, context, progress, verifier } = this;
+    const { source, target, text } = context.request;
+    const { entry, partial, transfer, onSent } = context;
+    if (text || partial.uploadId !== undefined || !isSameStore(source.site.s3, target.site.s3)) return false;
+    const copy: WriteContent = async (from, to) => {
+      await verifier.verifyBeforeVisible(from);
+      const original = { ...source, version: entry.version };
+      const size = await to.copyWithin?.(original, partial.path, progress.attributes(), poolClient.caller);
+      progress.wasClosed = true;
+      verifier.verifySize(size, [entry.size ?? size ?? 0]);
+      transfer.advance(size ?? 0);
+      onSent(size ?? 0);
+    };
+    try {
+      // Within one bucket, a single session serves as both ends.
+      if (source.site.s3?.bucket !== target.site.s3?.bucket) await this.withBothEnds('bulk', copy);
+      else await poolClient.use(target.site, 'bulk', (to) => this.writeAndFinish(copy, to, to));
+      return true;
+    } catch (error) {
+      // A store may lack copying, or refuse it between two buckets, as when they are in different regions.
+      const isRefused =
+        error === CANNOT_PAIR ||
+        hasCode(error, 'unsupported', 'refused', 'wrong-region', 'permission-denied');
+      if (progress.wasClosed || !isRefused) throw error;
+      poolClient.caller.trace(`! ${(error as Error).message}. Copying through this machine`);
+      return false;
+    }
   }
 
   private async sendServerToServer(from: ReadableSession, to: Session): Promise<boolean> {
@@ -157,16 +197,22 @@ export class CopyAttempt {
     return true;
   }
 
-  /** Returns the total number of bytes to write, if the destination needs to know that in advance. */
-  private async requiredLength(from: ReadableSession): Promise<number | undefined> {
+  /** Returns the size and the hashes of all that is to be written, if the destination needs them in advance. */
+  private async describeContent(from: ReadableSession): Promise<Pick<WriteRequest, 'size' | 'hashes'>> {
     const { request, entry, can } = this.context;
-    if (!can.to.needsSize) return undefined;
-    if (!(from instanceof Spool)) return entry.size;
-    if (!request.text) return from.size;
+    if (!can.to.needsSize) return {};
+    const size = from instanceof Spool ? from.size : entry.size;
+    const needsHashes = can.to.needsHashes && (size ?? 0) > MAX_BUFFERED_BYTES;
+    if (!request.text && !needsHashes) return { size };
+    const chunks = from.read(request.source.path, { start: 0, expected: entry }, this.poolClient.caller);
+    const hasher = new ContentHasher(needsHashes ? ['md5', 'sha256'] : []);
     let length = 0;
-    for await (const chunk of convertLineEndings(from.read('', { start: 0 }), can.to.lineEnd))
+    for await (const chunk of request.text ? convertLineEndings(chunks, can.to.lineEnd) : chunks) {
       length += chunk.length;
-    return length;
+      hasher.update(chunk);
+    }
+    const { md5, sha256 } = hasher.finish();
+    return { size: length, hashes: md5 && sha256 ? { md5, sha256 } : undefined };
   }
 
   private async stream(from: ReadableSession, to: Session): Promise<void> {
@@ -201,7 +247,7 @@ export class CopyAttempt {
     const acceptableSizes = (): number[] =>
       request.text ? [written, written - lines * (lineEnd.length - 1)] : [read];
     const chunks = request.text ? convertAndCount() : readAndCount();
-    const length = await this.requiredLength(from);
+    const { size: length, hashes } = await this.describeContent(from);
     const size = length === undefined ? undefined : length - start;
     const reportedSize = await to.write(
       partial.path,
@@ -210,6 +256,7 @@ export class CopyAttempt {
         ...progress.attributes(),
         offset: start,
         size,
+        hashes,
         text: request.text,
         onStored: progress.onStored(start),
         onClosed: () => (progress.sizesAtClose = acceptableSizes()),
@@ -219,6 +266,8 @@ export class CopyAttempt {
     progress.wasClosed = true;
     transfer.bytes = entry.size ?? read;
     verifier.verifySize(reportedSize, acceptableSizes());
-    if (start > 0) await verifier.verifyResumedPart(from, to, start);
+    if (start === 0) return;
+    await verifier.verifyResumedPart(from, to, start);
+    await verifier.verifyPieces(from, to);
   }
 }

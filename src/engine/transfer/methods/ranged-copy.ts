@@ -66,6 +66,7 @@ export class RangedCopy {
     if (contiguousLength(progress.done) !== size)
       verifier.verifySize(contiguousLength(progress.done), [size]);
     await verifier.verifySource(from, size);
+    await verifier.verifyPieces(from, to);
     const write = { ...progress.attributes(), offset: size };
     verifier.verifySize(await to.write(this.context.partial.path, [], write, caller), [size]);
   }

@@ -43,6 +43,7 @@ export interface PartialFile {
   deliveryId?: string;
   /** For a multipart upload: the number of parts that the server will join. */
   readonly parts?: number;
+  readonly partSize?: number;
   readonly uploadId?: string;
   /** The full size of the file. Set only for a download that the server may not hand out a second time. */
   readonly unrepeatableSize?: number;
@@ -76,6 +77,11 @@ export interface PartialJournal {
  */
 export function formatJournalVersion(entry: Entry): string {
   return `${formatVersion(entry)} ${entry.version ?? ''}`;
+}
+
+/** True if the entry tells this version of a file from the next well enough to resume a copy of it. */
+export function isIdentifiable({ version, modified, precision }: Entry): boolean {
+  return version !== undefined || (modified !== undefined && precision <= 1000);
 }
 
 export function newPartialId(): string {

@@ -10,6 +10,7 @@ import { wasCommitted } from './commit.js';
 import {
   discardPartial,
   clearDeliveryId,
+  isIdentifiable,
   isVisibleWhileWritten,
   usesFinalName,
   newPartialId,
@@ -36,8 +37,8 @@ interface PartialFileOptions {
  */
 export class PartialTransfer {
   partial: PartialFile | undefined;
-  /** The number of bytes that were already stored when the latest try resumed. */
-  resumedAt = 0;
+  /** Grows when a try has stored something that the next need not send: the bytes resumed from, or the parts sent. */
+  progress = 0;
   private inherited: PartialFile | undefined;
 
   constructor(
@@ -80,9 +81,11 @@ export class PartialTransfer {
    */
   async findEarlierCommit(poolClient: PoolClient, entry: Entry): Promise<Place | undefined> {
     const { partial } = this;
-    if (!partial?.verified || partial.source !== this.sourceVersion(entry)) return undefined;
+    if (partial?.source !== this.sourceVersion(entry)) return undefined;
     const { target, text, deliveryId } = this.request;
     const { site } = target;
+    if (partial.appearsWhole) return this.findEarlierUpload(poolClient, partial);
+    if (!partial.verified) return undefined;
     // Ignore a journal entry that belongs to a different delivery (`deliveryId`). The current delivery must still be
     // sent, even if the other delivery sent the same version of the file.
     if (partial.deliveryId !== undefined && partial.deliveryId !== deliveryId) return undefined;
@@ -105,6 +108,23 @@ export class PartialTransfer {
   }
 
   /**
+   * An object store has no rename to show that an upload went through although its answer was lost. The object
+   * carries the upload's id instead.
+   */
+  private async findEarlierUpload(poolClient: PoolClient, partial: PartialFile): Promise<Place | undefined> {
+    const { target, deliveryId, verify } = this.request;
+    const place = { site: target.site, path: partial.target };
+    if (partial.deliveryId !== undefined) return partial.deliveryId === deliveryId ? place : undefined;
+    if (verify === 'hash' && !partial.verified) return undefined;
+    const origin = await unlessRefused(
+      poolClient.use(place.site, 'query', async (session) => session.origin?.(place.path, poolClient.caller)),
+    );
+    if (origin?.id !== partial.id) return undefined;
+    partial.verified = true;
+    return place;
+  }
+
+  /**
    * Chooses between resuming the current partial file and starting a new one. Returns the byte ranges that need not
    * be sent again.
    */
@@ -117,16 +137,23 @@ export class PartialTransfer {
     const { source, target, text } = this.request;
     const { from, to } = options.can;
     const inPlace = options.naming === 'final';
-    const identifiable =
-      entry.version !== undefined || (entry.modified !== undefined && entry.precision <= 1000);
     const resumable =
       !inPlace &&
       !text &&
-      identifiable &&
+      isIdentifiable(entry) &&
       from.readOffset &&
       to.writeOffset &&
       (entry.size ?? 0) >= LARGE_FILE_BYTES;
     const earlier = this.partial;
+    // The server knows which parts of a multipart upload it has, and `MultipartCopy` asks it.
+    if (
+      earlier?.resumable &&
+      earlier.uploadId !== undefined &&
+      !earlier.verified &&
+      !text &&
+      this.isCopyOf(entry, place)
+    )
+      return [];
     if (
       resumable &&
       earlier?.resumable &&
@@ -142,7 +169,7 @@ export class PartialTransfer {
         ? rollBackRanges(mergeRanges(stored), (isLocal(target) ? source : target).site.rollback)
         : [];
       Object.assign(earlier, { verified: false, deliveryId: undefined });
-      this.resumedAt = totalLength(done);
+      this.progress = totalLength(done);
       // Resume if any bytes can be kept. Otherwise the code below starts a new partial file instead of truncating the
       // old partial file. The old file may be the only copy of data that the server hands out only once.
       if (done.length > 0) return done;
