@@ -5,6 +5,7 @@ import { readdirSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { withSourcePositions } from '../scripts/source-positions.js';
 import { findTool } from './lab/install.js';
 import { enterLab, furnishLab, LAB, labObstacle, makeSmallLab } from './lab/sandbox.js';
 import { removeTree } from './support/files.js';
@@ -12,7 +13,6 @@ import { removeTree } from './support/files.js';
 const FILE_TIMEOUT_MS = 8 * 60_000;
 /** These start first, so that the run does not end with one of them alone. */
 const SLOW = /install|two-way|failover|watch|resume|runs.runs|difficult|cli.sites|web/;
-const SOURCE_MAPS = new URL('../scripts/source-maps.js', import.meta.url);
 const here = fileURLToPath(new URL('.', import.meta.url));
 const wanted = process.argv.slice(2);
 
@@ -51,7 +51,7 @@ const needs = [];
 
 async function runFile(name) {
   const started = performance.now();
-  const child = spawn(process.execPath, [`--import=${SOURCE_MAPS}`, join(here, name)], {
+  const child = spawn(process.execPath, [join(here, name)], {
     stdio: ['ignore', 'pipe', 'pipe'],
     timeout: FILE_TIMEOUT_MS,
     killSignal: 'SIGKILL',
@@ -74,7 +74,12 @@ async function runFile(name) {
   totals.skipped += skipped;
   const seconds = ((performance.now() - started) / 1000).toFixed(1);
   console.log(`${failed ? 'FAIL' : 'ok  '} ${name} (${passed} of ${passed + failed + skipped}, ${seconds}s)`);
-  if (failed) console.log(output.replace(/\n(Passed on a substitute server|Skipped, needs).*\n/g, ''));
+  // Positions are mapped here and not in each process, because libraries read stack traces even when all is well, and
+  // the bundle's map takes longer to load than a command takes to run.
+  if (failed)
+    console.log(
+      withSourcePositions(output.replace(/\n(Passed on a substitute server|Skipped, needs).*\n/g, '')),
+    );
   else if (wanted.length > 0) for (const [line] of skipLines) console.log(`     ${line}`);
 }
 

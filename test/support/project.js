@@ -11,8 +11,6 @@ import { until } from './suite.js';
 
 export const REPOSITORY = fileURLToPath(new URL('../..', import.meta.url));
 export const COMMAND = `${REPOSITORY}dist/cli/main.js`;
-/** The command gets stack traces with source positions if this process has them. */
-const NODE_FLAGS = process.execArgv.filter((flag) => flag.endsWith('/source-maps.js'));
 
 /** A folder with a rule file in it. */
 export class Project {
@@ -32,7 +30,7 @@ export class Project {
   }
 
   start(...args) {
-    const child = spawn(process.execPath, [...NODE_FLAGS, this.command, ...args], {
+    const child = spawn(process.execPath, [this.command, ...args], {
       cwd: this.folder.path,
       env: this.env,
       stdio: ['ignore', 'pipe', 'pipe'],
