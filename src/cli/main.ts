@@ -7,11 +7,13 @@ import type * as Program from './run-program.js';
 // Use `getBuiltinModule` instead of `import`. Importing a built-in module also loads the exports that Node otherwise
 // loads on first use, such as the stream classes of `node:fs`.
 const { readFileSync, renameSync, writeFileSync } = process.getBuiltinModule('node:fs');
+const { cachedDataVersionTag, setFlagsFromString } = process.getBuiltinModule('node:v8');
 const { Script } = process.getBuiltinModule('node:vm');
 
 const require = createRequire(import.meta.url);
 const bundle = require.resolve('./bundle.cjs');
-const cache = `${bundle}.${process.version}-${process.platform}-${process.arch}.cache`;
+// V8 accepts a cache only under the flags that it was made with. The tag stands for those and for V8's version.
+const cache = `${bundle}.${process.version}-${process.platform}-${process.arch}-${cachedDataVersionTag()}.cache`;
 
 function ignoreErrors<T>(work: () => T): T | undefined {
   try {
@@ -32,6 +34,8 @@ process.exitCode = await program.exports.runProgram(process.argv);
 
 if (script.cachedDataRejected !== false) {
   ignoreErrors(() => {
+    // Undo `tuneHeapGrowth`, so that the flags are those that the next start will have.
+    setFlagsFromString('--heap-growing-percent=0');
     // V8 does not detect a corrupt cache, so write it to a temporary file and rename it atomically.
     writeFileSync(`${cache}.${process.pid}`, script.createCachedData(), { flush: true });
     renameSync(`${cache}.${process.pid}`, cache);

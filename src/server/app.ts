@@ -23,6 +23,10 @@ export interface ServerSettings extends HostOptions {
   readonly tls?: { readonly cert: Buffer; readonly key: Buffer };
 }
 
+function unusedCompiler(): never {
+  throw new Error('A route has a schema that Zod does not compile');
+}
+
 /** Builds the HTTP server with the API, dashboard, webhooks and hosted podcasts. It does not start listening. */
 export async function buildApp(
   daemon: Daemon,
@@ -37,6 +41,10 @@ export async function buildApp(
     // lock out everyone who uses the proxy.
     trustProxy: hostOptions.publicUrl !== undefined && 'loopback',
     ...(tls && { https: tls }),
+    // Zod compiles every schema. Without these, Fastify would still load its own compilers, which slows the start.
+    schemaController: {
+      compilersFactory: { buildValidator: unusedCompiler, buildSerializer: unusedCompiler },
+    },
   };
   const app = fastify(options).withTypeProvider<ZodTypeProvider>();
   app.setValidatorCompiler(validatorCompiler).setSerializerCompiler(serializerCompiler);
