@@ -101,7 +101,12 @@ async function listLocation(
   }
   const folder = entry || !wild ? place : wild.folder;
   if (!entry && (!wild || (await engine.stat(folder))?.type !== 'directory')) {
-    throw new TowlineError('not-found', `Cannot read ${describePlace(folder)}: it does not exist`);
+    // In a bucket, a folder is gone whenever its last file has been taken.
+    if (place.site.s3 && (wild ?? location.template.text.endsWith('/')))
+      return { files: [], emptyFolders: [], gaps: [], folder };
+    throw new TowlineError('not-found', `Cannot read ${describePlace(folder)}: it does not exist`, {
+      cure: place.site.s3 && 'Check the path. If it is a folder that may be empty, end it with a slash.',
+    });
   }
   const glob = entry ? undefined : wild?.glob;
   const avoided = [avoid ?? []].flat().map(placeKey);

@@ -86,7 +86,8 @@ export async function filterFinished(
     engine.caller.inform(`${describePlace(file.place)} waits: ${writer} has it open for writing.`);
     deliveries.postpone(file, `${writer} has it open for writing`);
   }
-  const remote = toRemove.filter(({ place }) => !isLocal(place));
+  // An object appears whole, so it needs no time to settle unless the rule asks for that.
+  const remote = toRemove.filter(({ place }) => !isLocal(place) && (!place.site.s3 || settle !== undefined));
   for (const file of await findStillChanging(remote, settle ?? DEFAULT_REMOTE_SETTLE, context)) {
     unfinished.add(file);
     engine.caller.inform(`${describePlace(file.place)} waits: it is still being written.`);

@@ -35,7 +35,8 @@ export interface EngineClient {
   fetch(request: DocumentRequest): Promise<FetchedDocument>;
   /** Adds these files to the queue's progress totals, then runs `work`, which is expected to transfer them. */
   withPlannedFiles<T>(entries: readonly Entry[], work: () => Promise<T>): Promise<T>;
-  makeFolder(folder: Place): Promise<void>;
+  /** An object store has no folders of its own, so there this makes one only with `staysEmpty`, as a marker. */
+  makeFolder(folder: Place, options?: { readonly staysEmpty?: boolean }): Promise<void>;
   /** Creates an empty file, unless the file already exists. */
   touch(place: Place): Promise<void>;
   /** Deletes a file. It is not an error if the file does not exist. */

@@ -43,7 +43,7 @@ import {
 import { UploadNaming } from './transfer/partial/upload-naming.js';
 import type { TransferRecorder, TransferRequest, TransferResult } from './transfer/request.js';
 import { loadFor } from './transfer/sizes.js';
-import { listFolder, walk, type WalkOptions } from './walk.js';
+import { emptyPrefixEntry, listFolder, walk, type WalkOptions } from './walk.js';
 
 export type { FetchedDocument, CacheValidators } from './protocols/http/fetch-document.js';
 export type { EngineClient } from './engine-client.js';
@@ -147,7 +147,8 @@ export class Engine {
     ): Promise<T> => poolClient.withRetry(site, () => poolClient.use(site, load, work));
     return {
       caller,
-      stat: (place) => poolClient.withRetry(place.site, () => poolClient.stat(place)),
+      stat: async (place) =>
+        (await poolClient.withRetry(place.site, () => poolClient.stat(place))) ?? emptyPrefixEntry(place),
       hasSavedCopy: (place, entry) => hasSavedCopy(this.storage.rescueFolder, place, entry),
       saveCopy: (source, entry, download) =>
         saveUndelivered(poolClient, this.storage.rescueFolder, { source, entry, download }),
@@ -166,9 +167,11 @@ export class Engine {
           entries.reduce((sum, { size }) => sum + (size ?? 0), 0),
           work,
         ),
-      makeFolder: (folder) => {
+      makeFolder: (folder, { staysEmpty } = {}) => {
         this.folders.forget(folder);
-        return poolClient.withRetry(folder.site, () => makeFolder(folder));
+        return poolClient.withRetry(folder.site, () =>
+          staysEmpty ? this.folders.ensureEmpty(poolClient, folder) : makeFolder(folder),
+        );
       },
       removeFolder: (folder) =>
         poolClient.withRetry(folder.site, () => this.folders.remove(poolClient, folder)),
@@ -293,16 +296,17 @@ export class Engine {
       mayLogIn: () => Promise.reject(stopBeforeLogin),
       loggedIn: () => undefined,
     };
+    const s3 = site.s3 && { ...site.s3, accessKey: 'none', secretKey: 'none', sessionToken: undefined };
     try {
       const session = await PROTOCOLS[site.scheme].connect(
-        { ...this.pools.applyProxy(site), key: undefined, password: undefined, headers: undefined },
+        { ...this.pools.applyProxy(site), key: undefined, password: undefined, headers: undefined, s3 },
         connectOptions,
         caller,
       );
       // An HTTP session has no login step and connects only on its first request, so send a request.
       await session.stat('/', caller).finally(() => session.destroy());
     } catch (error) {
-      if (error !== stopBeforeLogin && !hasCode(error, 'login-refused')) throw error;
+      if (error !== stopBeforeLogin && !hasCode(error, 'login-refused', 'wrong-region')) throw error;
     }
   }
 

@@ -1,4 +1,4 @@
-import { TowlineError } from '../errors/error.js';
+import { TowlineError, unlessRefused } from '../errors/error.js';
 import { describePlace, parentOf, placeKey, type Place } from './place.js';
 import type { PoolClient } from './pools/pool-client.js';
 
@@ -37,6 +37,13 @@ export class FolderCache {
     }
   }
 
+  /** Like `ensure`, for a folder that no file is going into. An object store needs a marker to keep such a folder. */
+  async ensureEmpty(poolClient: PoolClient, folder: Place): Promise<void> {
+    await this.ensure(poolClient, folder);
+    if ((await poolClient.capabilities(folder.site)).folders || (await poolClient.stat(folder))) return;
+    await poolClient.use(folder.site, 'query', (session) => session.mkdir(folder.path, poolClient.caller));
+  }
+
   /**
    * Deletes a folder, and resolves with false if it is not empty. Servers report "not empty" in different ways, so
    * after a failure the folder is listed to find the cause.
@@ -65,8 +72,21 @@ export class FolderCache {
     this.cache.clear();
   }
 
+  /**
+   * An object store needs no folder, and would take "a/b" beside a file "a". But some stores then hide one of the two,
+   * and no disk could hold both.
+   */
+  private async assertNoFileInTheWay(poolClient: PoolClient, folder: Place): Promise<void> {
+    const [existing] = await Promise.all([
+      unlessRefused(poolClient.stat(folder)),
+      this.ensure(poolClient, parentOf(folder)),
+    ]);
+    if (existing?.type === 'file') throw fileInTheWayError(folder);
+  }
+
   private async create(poolClient: PoolClient, folder: Place): Promise<void> {
-    if (!(await poolClient.capabilities(folder.site)).folders) return;
+    if (!(await poolClient.capabilities(folder.site)).folders)
+      return this.assertNoFileInTheWay(poolClient, folder);
     const existing = await poolClient.stat(folder);
     if (existing?.type === 'directory') return;
     if (existing) throw fileInTheWayError(folder);

@@ -2,6 +2,7 @@ import { Mutex } from 'async-mutex';
 import { toTowlineError, hasCode, TowlineError } from '../errors/error.js';
 import type { Filter } from './filter.js';
 import {
+  baseName,
   describePlace,
   placeInside,
   isLocal,
@@ -50,6 +51,16 @@ export interface FolderTree {
 }
 
 /**
+ * In a bucket, a folder is gone as soon as it is empty. The prefix that a site names still counts as one, and this
+ * returns its entry. For any other place it returns undefined.
+ */
+export function emptyPrefixEntry({ site, path }: Place): Entry | undefined {
+  return site.s3 && path === site.root
+    ? { name: baseName(path), type: 'directory', precision: 1000 }
+    : undefined;
+}
+
+/**
  * Lists one folder, leaving out entries whose names are unsafe to use in a path. For each of these entries, a
  * message is added to the result's `gaps`, which marks the listing as incomplete. No message is added for an entry
  * that `isWanted` rejects.
@@ -59,9 +70,14 @@ export async function listFolder(
   folder: Place,
   isWanted: (entry: Entry) => boolean = () => true,
 ): Promise<Listing> {
-  const listing = await poolClient.withRetry(folder.site, () =>
-    poolClient.use(folder.site, 'small', (session) => session.list(folder.path, poolClient.caller)),
-  );
+  const listing = await poolClient
+    .withRetry(folder.site, () =>
+      poolClient.use(folder.site, 'small', (session) => session.list(folder.path, poolClient.caller)),
+    )
+    .catch((error: unknown) => {
+      if (!hasCode(error, 'not-found') || !emptyPrefixEntry(folder)) throw error;
+      return { entries: [], gaps: [] };
+    });
   return withSafeNames(listing, isWanted);
 }
 
@@ -95,8 +111,13 @@ class FolderWalker {
   ) {}
 
   async run(): Promise<FolderTree> {
-    this.tree = await this.listTree();
-    await this.visit('', 1, []);
+    try {
+      this.tree = await this.listTree();
+      await this.visit('', 1, []);
+    } catch (error) {
+      // A bucket cannot tell an empty folder from a missing one. Callers that need to know stat the folder first.
+      if (!this.top.site.s3 || !hasCode(error, 'not-found')) throw error;
+    }
     this.found.sort(([a], [b]) => (a < b ? -1 : 1));
     return { files: new Map(this.found), folders: this.folders, gaps: this.gaps.sort() };
   }

@@ -238,6 +238,9 @@ export class Instance {
   }
 
   private trustCommand(site: Site, { fingerprint }: ServerIdentity): string {
-    return `towline trust ${quoteShellWord(site.name ?? siteOrigin(site))} --fingerprint ${fingerprint}${this.cliFlags}`;
+    const { name, s3 } = site;
+    const store = s3?.endpoint === undefined ? '' : ` --endpoint ${quoteShellWord(s3.endpoint)}`;
+    const target = s3 && !name ? `s3://${s3.bucket}${store}` : quoteShellWord(name ?? siteOrigin(site));
+    return `towline trust ${target} --fingerprint ${fingerprint}${this.cliFlags}`;
   }
 }

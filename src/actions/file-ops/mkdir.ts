@@ -27,7 +27,7 @@ export const mkdir: Action<{ readonly path: Location[] }> = {
     await forEachTarget(context, folders, async ({ place }) => {
       if ((await engine.stat(place))?.type === 'directory')
         return { outcome: 'unchanged', reason: 'it exists' };
-      if (!dryRun) await engine.makeFolder(place);
+      if (!dryRun) await engine.makeFolder(place, { staysEmpty: true });
       return { outcome: 'made' };
     });
     return [...context.files];

@@ -82,11 +82,20 @@ async function findFolders(
   return fillFolderTimes(found, engine);
 }
 
-/** Fills in missing folder times. Some FTP servers give a folder's time only in the listing of its parent. */
+/**
+ * Fills in missing folder times. Some FTP servers give a folder's time only in the listing of its parent. In a bucket,
+ * a folder has none, and gets that of its newest file.
+ */
 async function fillFolderTimes(folders: FlowFile[], engine: EngineClient): Promise<FlowFile[]> {
   const listings = new Map<string, Entry[]>();
   for (const [index, folder] of folders.entries()) {
     if (folder.entry.modified !== undefined) continue;
+    if (folder.place.site.s3) {
+      const { files } = await engine.walk(folder.place, { filter: new Filter(), links: 'keep' });
+      const newest = [...files.values()].reduce((time, { modified = 0 }) => Math.max(time, modified), 0);
+      folders[index] = { ...folder, entry: { ...folder.entry, modified: newest || undefined } };
+      continue;
+    }
     const parent = parentOf(folder.place);
     const entries = listings.get(parent.path) ?? (await engine.list(parent)).entries;
     listings.set(parent.path, entries);

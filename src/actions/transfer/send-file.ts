@@ -51,8 +51,9 @@ function describeCopy(
   { target, entry }: TransferResult,
 ): FlowFile {
   // A renamed file keeps its modification time. A copied file may get a different time, so the next step has to read
-  // the copy's metadata again.
-  const keepsTime = move === true && !text && keepTime !== false && isSameAccount(file.place, target);
+  // the copy's metadata again. An object store renames by copying.
+  const isRenamed = move === true && isSameAccount(file.place, target) && !target.site.s3;
+  const keepsTime = isRenamed && !text && keepTime !== false;
   const modified = keepTime === false ? Date.now() : entry.modified;
   return {
     place: target,
@@ -83,7 +84,7 @@ async function findMovedFile(
     const place = number === 0 ? target : withNumberSuffix(target, number);
     const there: Entry | undefined = await engine.stat(place);
     if (!there) return found;
-    if (isSameVersion(entry, there)) found = place;
+    if (isSameVersion(target.site.s3 ? { ...entry, modified: undefined } : entry, there)) found = place;
   }
 }
 

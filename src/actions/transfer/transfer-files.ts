@@ -121,7 +121,7 @@ class FileTransfers {
     if (!context.dryRun) {
       if (folder)
         await inParallel(emptyFolders, 32, ({ relative }) =>
-          engine.makeFolder(placeInside(folder, this.applyLetterCase(relative))),
+          engine.makeFolder(placeInside(folder, this.applyLetterCase(relative)), { staysEmpty: true }),
         );
       await this.writeSharedMarkers();
     }

@@ -118,6 +118,16 @@ export interface MultipartUpload {
   readonly parts: number;
 }
 
+/** The file that an object store is to copy. */
+export interface StoredSource {
+  readonly site: Site;
+  readonly path: string;
+  /** The `Entry.version` that it must have. */
+  readonly version?: string;
+  /** If true, the copy takes over the time that is stored with the file, as after a rename. */
+  readonly keepsTime?: boolean;
+}
+
 /** One part to upload. It has `md5` if the session declares `needsHashes`. */
 export interface PartRequest {
   readonly index: number;
@@ -258,7 +268,7 @@ export interface Session {
   ): Promise<{ size?: number } | undefined>;
   /** Has an object store copy a file from a site on the same store (`isSameStore`), and resolves with its size. */
   copyWithin?(
-    source: { site: Site; path: string; version?: string },
+    source: StoredSource,
     path: string,
     request: FileAttributes,
     caller: CallContext,

@@ -54,6 +54,13 @@ export interface ConnectionTestOptions {
  */
 const CLOCK_TOLERANCE = 90_000;
 
+function describeLogin({ user, headers, s3 }: Site): string {
+  if (s3?.accessKey) return `with the access key ${s3.accessKey}`;
+  if (s3) return s3.profile ? `with the profile ${s3.profile}` : "with credentials from AWS's usual sources";
+  if (user !== undefined) return `as ${user}`;
+  return headers ? 'with its headers' : 'without a user name';
+}
+
 class ConnectionTest {
   readonly results: StageResult[] = [];
   private stageStartedAt = performance.now();
@@ -76,12 +83,11 @@ class ConnectionTest {
     const folder = site.root || (site.scheme.startsWith('http') ? '/' : '');
     try {
       await this.resolveName();
-      const hasLogin = site.scheme.includes('ftp');
+      const hasLogin = site.scheme.includes('ftp') || site.scheme === 's3';
       await this.withSession((session) =>
         hasLogin ? unlessRefused(session.stat(folder, caller)) : session.stat(folder, caller),
       );
-      const anonymous = site.headers ? 'with its headers' : 'without a user name';
-      this.recordStage('login', site.user === undefined ? anonymous : `as ${site.user}`);
+      this.recordStage('login', describeLogin(site));
       await this.tryListing(folder);
       this.recordStage(
         'features',
@@ -115,7 +121,7 @@ class ConnectionTest {
       if (gaps.length > 0)
         this.recordStage(
           'data',
-          `${gaps.join('; ')}. Try \`listing\`, \`list_options\` or \`charset\``,
+          gaps.join('; ') + (this.site.s3 ? '' : '. Try `listing`, `list_options` or `charset`'),
           'warning',
         );
       else if (entries.some(({ name }) => name.includes('\ufffd')))
@@ -128,6 +134,8 @@ class ConnectionTest {
     } catch (thrown) {
       if (!isRefusal(thrown)) throw thrown;
       const error = toTowlineError(thrown);
+      if (this.site.s3 && error.code === 'not-found')
+        return this.recordStage('data', `no object is under ${folder} yet`);
       if (this.site.headers)
         return this.recordStage('data', `${error.message}. An API needs no listing`, 'warning');
       if (options.write) return this.recordStage('data', error.message, 'warning');
@@ -152,6 +160,8 @@ class ConnectionTest {
     this.stageStartedAt = now;
     if (stage === 'connect' && !error && ['ftp', 'http'].includes(this.site.scheme))
       this.recordStage('encryption', 'none: passwords and files can be read on the way', 'warning');
+    if (stage === 'connect' && !error && this.site.s3?.endpoint?.startsWith('http:'))
+      this.recordStage('encryption', 'none: files can be read on the way', 'warning');
   }
 
   private async resolveName(): Promise<void> {
@@ -221,6 +231,7 @@ class ConnectionTest {
         ? 'agrees with ours'
         : `${formatDuration(Math.abs(offset))} ${offset > 0 ? 'ahead of' : 'behind'} ours`;
     if (Math.abs(offset) < CLOCK_TOLERANCE) this.recordStage('clock', description);
+    else if (this.site.s3) this.recordStage('clock', `${description}. S3 allows 15m`, 'warning');
     else this.recordStage('clock', `${description}. If that is its zone, set \`timezone\``, 'warning');
   }
 }

@@ -87,11 +87,13 @@ export class WriteTest {
       for (const fact of [...memory.values()])
         if (!fact.startsWith('no-') && fact !== 'reads-once') memory.delete(fact);
       if (await this.checkTakenByServer(written)) return;
-      note(
-        'partial names',
-        site.atomic ? NAMING_DESCRIPTIONS[written] : 'not used, because of `atomic: false`',
-        written === 'final' && site.atomic ? 'warning' : 'ok',
-      );
+      if (site.s3) note('partial names', 'not needed: an object appears whole');
+      else
+        note(
+          'partial names',
+          site.atomic ? NAMING_DESCRIPTIONS[written] : 'not used, because of `atomic: false`',
+          written === 'final' && site.atomic ? 'warning' : 'ok',
+        );
       const naming = await this.tryRename(written);
       this.rememberNaming(naming);
       await this.checkTime();
@@ -210,7 +212,12 @@ export class WriteTest {
   private async checkTime(): Promise<void> {
     const { note, withSession } = this.context;
     const entry = await withSession((session) => unlessRefused(session.stat(this.path ?? '', this.caller)));
-    if (entry?.modified === undefined) note('times', 'not known: the server does not tell them');
+    const origin = await withSession(
+      async (session) => session.origin && unlessRefused(session.origin(this.path ?? '', this.caller)),
+    );
+    if (origin?.modified === TEST_TIME)
+      note('times', "an object shows its upload's, and keeps its source's as metadata");
+    else if (entry?.modified === undefined) note('times', 'not known: the server does not tell them');
     else if (Math.abs(entry.modified - TEST_TIME) < Math.max(entry.precision, 2000))
       note('times', 'are kept');
     else note('times', 'are not kept, so `overwrite: changed` sends each file every time', 'warning');

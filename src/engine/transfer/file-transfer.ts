@@ -223,7 +223,9 @@ export class FileTransfer {
     const needsCopy =
       text === true || mode !== undefined || keepTime === false || hashesWantedBy(this.request).length > 0;
     if (needsCopy || !poolClient.isSameAccount(source.site, place.site)) return false;
-    const { rename, renamesLinks } = await poolClient.capabilities(place.site);
+    const { rename, renamesLinks, atomicWrites } = await poolClient.capabilities(place.site);
+    // An object store renames in two steps. Only the journal of a copy keeps a kill between them from delivering twice.
+    if (atomicWrites && this.request.deliveryId !== undefined) return false;
     if (rename === 'no' || (entry.type === 'link' && !renamesLinks)) return false;
     try {
       await poolClient.use(place.site, 'query', (session) =>

@@ -10,7 +10,12 @@ import type { Instance } from '../../service/instance.js';
 import { SiteService } from '../../service/sites/site-service.js';
 import { buildSiteSettings } from '../../site-import/import-result.js';
 import { MAX_SITE_FILE_BYTES } from '../../site-import/read-site-file.js';
-import { splitSiteSettings, siteVersionOf, type ManagedSite } from '../../store/documents/managed-sites.js';
+import {
+  loginKeysOf,
+  splitSiteSettings,
+  siteVersionOf,
+  type ManagedSite,
+} from '../../store/documents/managed-sites.js';
 import {
   responseSchemas,
   okResponseSchemas,
@@ -74,7 +79,10 @@ const siteFields = {
 export const siteSchema = z.object({ ...siteFields, has_password: z.boolean(), version: z.string() });
 const siteBody = z.object({
   ...siteFields,
-  password: z.string().optional().describe('Left out, it stays as it is. Empty, it is removed.'),
+  password: z
+    .string()
+    .optional()
+    .describe('For S3, the `secret_key`. Left out, it stays as it is. Empty, it is removed.'),
   version: z.string().optional().describe('As it was read. A site that has changed since is not replaced.'),
 });
 
@@ -108,16 +116,18 @@ function siteFromBody(
   }
   if (!isRecord(others))
     throw configError('The settings are not a YAML map', 'Write one on each line, such as "mode: active".');
-  const existingPassword = /:\/\/[^/]*:[^/]*@/.test(url)
-    ? undefined
-    : before && splitSiteSettings(before).password;
+  const passwordKey = loginKeysOf(url).password;
+  // A server's password is not an S3 key's secret, so it is not kept when a site changes from one to the other.
+  const keepsPassword =
+    !/:\/\/[^/]*:[^/]*@/.test(url) && loginKeysOf(before?.settings.url).password === passwordKey;
+  const existingPassword = before && keepsPassword ? splitSiteSettings(before).password : undefined;
   return {
     ...rest,
     settings: {
       url: url.trim(),
       ...(password === undefined
-        ? existingPassword && { password: existingPassword }
-        : buildSiteSettings({ password })),
+        ? existingPassword && { [passwordKey]: existingPassword }
+        : buildSiteSettings({ [passwordKey]: password })),
       ...others,
     },
   };

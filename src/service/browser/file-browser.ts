@@ -87,7 +87,11 @@ export class FileBrowser {
 
   async list(browserPath: BrowserPath): Promise<{ entries: Entry[]; gaps: string[]; parent: string | null }> {
     const place = this.roots.toPlace(browserPath);
-    const { entries, gaps } = await this.engine.list(place);
+    const { entries, gaps } = await this.engine.list(place).catch((error: unknown) => {
+      // In a bucket, the folder that is on show is gone once its last file has been deleted.
+      if (!place.site.s3 || !hasCode(error, 'not-found')) throw error;
+      return { entries: [], gaps: [] };
+    });
     const isTop = browserPath.path === '' || browserPath.path === '/';
     const realPath =
       isTop && !isLocal(place)

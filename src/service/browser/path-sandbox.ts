@@ -92,7 +92,7 @@ export class PathSandbox {
       read: (place, entry, consume) =>
         this.assertAllowed(place).then(() => engine.read(place, entry, consume)),
       digest: withCheck((place, entry, length) => engine.digest(place, entry, length)),
-      makeFolder: withCheck((folder) => engine.makeFolder(folder)),
+      makeFolder: withCheck((folder, options) => engine.makeFolder(folder, options)),
       touch: withCheck((place) => engine.touch(place)),
       chmod: withCheck((place, mode) => engine.chmod(place, mode)),
       remove: withCheck((place) => engine.remove(place), true),

@@ -34,16 +34,23 @@ export function openSiteList(documents: Documents): SiteList {
 /** Returns a hash of the site. Comparing it with an earlier hash shows whether someone else has edited the site. */
 export const siteVersionOf = (site: ManagedSite): string => jsonHash(site);
 
+/** Returns the keys that stand for the user and the password of a site with this URL. */
+export const loginKeysOf = (url: SettingValue | undefined): { user: string; password: string } =>
+  typeof url === 'string' && /^\s*s3:/i.test(url)
+    ? { user: 'access_key', password: 'secret_key' }
+    : { user: 'user', password: 'password' };
+
 /**
  * Splits a site's settings into the URL, the password and all other settings. If the URL contains a reference to a
  * password, the reference is returned as `password`. Callers can then hide, keep or remove it like any other
  * password.
  */
-export function splitSiteSettings({ settings: { url, password, ...others } }: ManagedSite): {
+export function splitSiteSettings({ settings: { url, ...rest } }: ManagedSite): {
   url: string;
   password?: SettingValue;
   others: ManagedSite['settings'];
 } {
+  const { [loginKeysOf(url).password]: password, ...others } = rest;
   const [, start, inUrl, end] =
     (typeof url === 'string' && /^(\w+:\/\/[^:/]*):(\$\{[^}]*\})(@.*)$/s.exec(url)) || [];
   return { url: start ? start + (end ?? '') : (url as string), password: password ?? inUrl, others };

@@ -227,7 +227,8 @@ export class SettlingFiles {
   private async needsLongerToSettle(relative: string, entry: Entry, candidate: Candidate): Promise<boolean> {
     const { folder, hasDefaultSettle, marker } = this.options;
     const [place, due] = [placeInside(folder, relative), candidate.versionSeen + DEFAULT_REMOTE_SETTLE];
-    const applies = hasDefaultSettle && this.removes && !marker && !isLocal(folder) && !this.context.dryRun;
+    const showsUnfinished = !isLocal(folder) && !folder.site.s3;
+    const applies = hasDefaultSettle && this.removes && !marker && showsUnfinished && !this.context.dryRun;
     if (!applies || performance.now() >= due) return false;
     if (isSettledByTimestamp({ place, entry }, DEFAULT_REMOTE_SETTLE)) return false;
     const copies = await this.context.tracked.occupants(placeKey(place));

@@ -32,7 +32,9 @@ async function scanFolder(
   inbox: Inbox,
   resubmitFailed: boolean,
 ): Promise<string[]> {
-  if ((await engine.stat(folder))?.type !== 'directory') {
+  // In a bucket, a folder is gone whenever its last file has been taken.
+  const type = (await engine.stat(folder))?.type ?? (folder.site.s3 && 'directory');
+  if (type !== 'directory') {
     throw new TowlineError('not-found', `Cannot poll ${describePlace(folder)}: there is no such folder`);
   }
   const tree = await inbox.scan();

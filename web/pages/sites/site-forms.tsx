@@ -12,6 +12,7 @@ import { encodePath, callApi, toFailure, upload } from '../../state/api.js';
 import { useRequest } from '../../state/resource.js';
 import { refresh } from '../../state/server-events.js';
 import { invalidateListings } from '../browser/folders.js';
+import { joinS3Settings, S3Fields, splitS3Settings } from './s3-fields.js';
 
 const SCHEMES = [
   ['sftp', 'SFTP'],
@@ -20,6 +21,7 @@ const SCHEMES = [
   ['ftp', 'FTP, unencrypted'],
   ['https', 'HTTPS or WebDAV'],
   ['http', 'HTTP, unencrypted'],
+  ['s3', 'S3'],
   ['local', 'A local folder'],
 ] as const;
 
@@ -50,7 +52,7 @@ function parseAddress(url: string): Address {
       url,
     ) ?? [];
   if (!scheme) return { scheme: 'local', host: '', port: '', user: '', folder: url };
-  const folder = percentDecode(path.replace(/^\/(~\/?|$)/, ''));
+  const folder = percentDecode(path.replace(/^s3$/i.test(scheme) ? /^\// : /^\/(~\/?|$)/, ''));
   return {
     scheme: scheme.toLowerCase().replace(/^(ssh|scp)$/, 'sftp'),
     host,
@@ -63,6 +65,7 @@ function parseAddress(url: string): Address {
 
 function formatUrl({ scheme, host, port, user, folder }: Address): string {
   if (scheme === 'local') return folder;
+  if (scheme === 's3') return `s3://${host.trim()}${folder.replace(/^\/*(?=.)/, '/').replace(/%/g, '%25')}`;
   const path =
     folder === '/'
       ? '/.'
@@ -81,7 +84,8 @@ function parseBookmarks(text: string, before: SiteView['bookmarks']): SiteView['
 
 export function SiteForm({ site = NEW_SITE }: { site?: SiteView }): VNode {
   const [address, setAddress] = useState(parseAddress(site.url));
-  const isNew = site === NEW_SITE;
+  const [isNew, isS3] = [site === NEW_SITE, address.scheme === 's3'];
+  const [s3Values, otherSettings] = splitS3Settings(site.settings);
   const bindInput = (key: keyof Address): { value: string; onInput: (event: Event) => void } => ({
     value: address[key] ?? '',
     onInput: (event) => {
@@ -109,7 +113,7 @@ export function SiteForm({ site = NEW_SITE }: { site?: SiteView }): VNode {
       group,
       notes,
       local,
-      settings,
+      settings: isS3 ? joinS3Settings(form, settings) : settings,
       bookmarks: parseBookmarks(bookmarksText, site.bookmarks),
     };
     return isNew
@@ -119,7 +123,7 @@ export function SiteForm({ site = NEW_SITE }: { site?: SiteView }): VNode {
   return (
     <Dialog title={isNew ? 'Add a site' : `Edit ${site.name}`} submit={['Save', save]}>
       {address.scheme !== 'local' && (
-        <FormField label="Host" hint="Paste a URL here to fill in the form.">
+        <FormField label={isS3 ? 'Bucket' : 'Host'} hint="Paste a URL here to fill in the form.">
           <input {...bindInput('host')} required autofocus autocomplete="off" spellcheck={false} />
         </FormField>
       )}
@@ -132,13 +136,19 @@ export function SiteForm({ site = NEW_SITE }: { site?: SiteView }): VNode {
             onChange={(scheme) => setAddress({ ...address, scheme })}
           />
         </FormField>
-        <FormField label="Port">
-          <input {...bindInput('port')} inputMode="numeric" pattern="\d*" placeholder="The usual one" />
-        </FormField>
-        <FormField label="User">
-          <input {...bindInput('user')} autocomplete="off" />
-        </FormField>
-        <FormField label="Password">
+        {isS3 ? (
+          <S3Fields values={s3Values} />
+        ) : (
+          <>
+            <FormField label="Port">
+              <input {...bindInput('port')} inputMode="numeric" pattern="\d*" placeholder="The usual one" />
+            </FormField>
+            <FormField label="User">
+              <input {...bindInput('user')} autocomplete="off" />
+            </FormField>
+          </>
+        )}
+        <FormField label={isS3 ? 'Secret key' : 'Password'}>
           <input
             {...bindInput('password')}
             type="password"
@@ -152,8 +162,8 @@ export function SiteForm({ site = NEW_SITE }: { site?: SiteView }): VNode {
         <FormField label="Group">
           <input name="group" defaultValue={site.group} />
         </FormField>
-        <FormField label="Remote folder">
-          <input {...bindInput('folder')} placeholder="The login folder" />
+        <FormField label={isS3 ? 'Prefix' : 'Remote folder'}>
+          <input {...bindInput('folder')} placeholder={isS3 ? 'The whole bucket' : 'The login folder'} />
         </FormField>
         <FormField label="Local folder">
           <input name="local" defaultValue={site.local} />
@@ -161,14 +171,14 @@ export function SiteForm({ site = NEW_SITE }: { site?: SiteView }): VNode {
       </div>
       {site.has_password && (
         <label>
-          <input type="checkbox" name="forget" /> Forget the password
+          <input type="checkbox" name="forget" /> Forget the {isS3 ? 'secret key' : 'password'}
         </label>
       )}
       <FormField
         label="More settings"
-        hint="Any key of a site, one on each line, such as “key: ~/.ssh/id_ed25519” or “mode: active”."
+        hint={`Any key of a site, one on each line, such as ${isS3 ? '“profile: work”' : '“key: ~/.ssh/id_ed25519” or “mode: active”'}.`}
       >
-        <textarea name="settings" rows={3} defaultValue={site.settings} spellcheck={false} />
+        <textarea name="settings" rows={3} defaultValue={otherSettings} spellcheck={false} />
       </FormField>
       <div class="pairs">
         <FormField label="Bookmarks">

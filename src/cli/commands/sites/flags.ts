@@ -6,8 +6,11 @@ import type * as Site from './site.js';
 
 function withDetails(command: Command): Command {
   return command
-    .option('--user <name>', 'replaces the user in the URL')
-    .option('--password', 'ask for it, or read it from standard input. TOWLINE_PASSWORD gives it too')
+    .option('--user <name>', 'replaces the user in the URL; for S3, the access key')
+    .option(
+      '--password',
+      'ask for it, or read it from standard input. TOWLINE_PASSWORD gives it too; for S3, the secret key',
+    )
     .option('--key <file>', 'a private SSH key (its passphrase may be in TOWLINE_PASSPHRASE)')
     .option(
       '--set <key=value>',

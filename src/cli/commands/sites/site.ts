@@ -10,6 +10,7 @@ import { SiteService } from '../../../service/sites/site-service.js';
 import { buildSiteSettings } from '../../../site-import/import-result.js';
 import { MAX_SITE_FILE_BYTES } from '../../../site-import/read-site-file.js';
 import {
+  loginKeysOf,
   splitSiteSettings,
   type ManagedSite,
   type SettingValue,
@@ -88,11 +89,12 @@ async function applyFlagsToSite(
 ): Promise<ManagedSite> {
   const { TOWLINE_PASSWORD, TOWLINE_PASSPHRASE } = process.env;
   const password = flags.password ? await readSecret('The password') : isNew ? TOWLINE_PASSWORD : undefined;
+  const keys = loginKeysOf(flags.url ?? site.settings.url);
   const flagSettings = {
     url: flags.url,
     ...buildSiteSettings({
-      user: flags.user,
-      password,
+      [keys.user]: flags.user,
+      [keys.password]: password,
       key: flags.key && localPath(flags.key),
       passphrase: flags.key && TOWLINE_PASSPHRASE,
     }),
@@ -101,7 +103,7 @@ async function applyFlagsToSite(
   // If the new URL contains a password, remove the old `password` setting, which would otherwise take precedence.
   if (/:\/\/[^/]*:[^/]*@/.test(flags.url ?? '')) unset.add('password');
   const before = splitSiteSettings(site);
-  const settings = { url: before.url, password: before.password, ...before.others };
+  const settings = { url: before.url, [loginKeysOf(before.url).password]: before.password, ...before.others };
   const absent = flags.unset?.find((key) => settings[key as keyof typeof settings] === undefined);
   if (absent !== undefined)
     throw configError(`${site.name} has no key "${absent}"`, suggest(absent, Object.keys(settings), 'keys'));

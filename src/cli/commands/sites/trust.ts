@@ -76,10 +76,10 @@ export async function trust(
   if (flags.remove) return forget(context, target);
   const { engine, locations } = await prepareOneOff(context, [target.includes(':') ? target : `${target}:`]);
   const { site } = locations[0] as Location;
-  if (['local', 'ftp', 'http'].includes(site.scheme)) {
+  if (['local', 'ftp', 'http'].includes(site.scheme) || site.s3?.endpoint?.startsWith('http:')) {
     throw configError(
       `${site.name ?? describeSite(site)} has no host key or certificate to trust`,
-      'Only sftp, ftpes, ftps and https sites have one.',
+      'Only sftp, ftpes, ftps and https sites have one, and S3 stores with an https endpoint.',
     );
   }
   const expectedFingerprint =

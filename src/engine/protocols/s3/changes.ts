@@ -49,7 +49,7 @@ export async function removeFolder(api: S3Api, path: string, caller: CallContext
 }
 
 async function renameObject(api: S3Api, from: string, to: string, caller: CallContext): Promise<void> {
-  const copied = await new ServerCopy(api, { settings: api.settings, path: from }, to, caller).run();
+  const copied = await new ServerCopy(api, { site: api.site, path: from, keepsTime: true }, to, caller).run();
   const current = (copied.ContentLength ?? 0) < RECHECK_BYTES ? copied : await headObject(api, from, caller);
   // If someone has uploaded a new version meanwhile, it stays, as it would after a real rename.
   if (current?.ETag === copied.ETag) await removeObject(api, from, caller);

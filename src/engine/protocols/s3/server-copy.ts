@@ -1,7 +1,7 @@
 // Copies an object within a store, so that its bytes never pass through this machine.
 import { CopyObjectCommand, UploadPartCopyCommand, type HeadObjectOutput } from '@aws-sdk/client-s3';
 import { TowlineError } from '../../../errors/error.js';
-import type { CallContext, FileAttributes } from '../session.js';
+import type { CallContext, FileAttributes, StoredSource } from '../session.js';
 import type { S3Api } from './api.js';
 import { assertUnchanged } from './conditions.js';
 import { encodeStrictly } from './connection.js';
@@ -13,6 +13,7 @@ import {
   headersForName,
   headersToKeep,
   ownMetadata,
+  readOrigin,
   toParameters,
   type ObjectHeaders,
 } from './object-headers.js';
@@ -25,47 +26,41 @@ const COPY_LIMITS = { whole: 5 * GIB, part: GIB };
 const SLOWEST_COPY_RATE = 5000;
 const ABORT_TIMEOUT_MS = 3000;
 
-/** The object to copy. `version` is the ETag that it must have. */
-export interface CopySource {
-  readonly settings: S3Settings;
-  readonly path: string;
-  readonly version?: string;
-}
-
 /** One copy of an object. The copy gets the headers that belong to its own name. */
 export class ServerCopy {
   private readonly doing: string;
+  /** The settings of the source's site. */
+  private readonly settings: S3Settings;
 
   constructor(
     private readonly api: S3Api,
-    private readonly source: CopySource,
+    private readonly source: StoredSource,
     private readonly path: string,
     private readonly caller: CallContext,
     private readonly limits = COPY_LIMITS,
   ) {
+    this.settings = source.site.s3 as S3Settings;
     this.doing = `copy ${source.path} to ${path}`;
   }
 
-  /** Resolves with the headers of the version that was copied. Without `attributes`, it keeps the stored time. */
-  async run(attributes?: FileAttributes): Promise<HeadObjectOutput> {
+  /** Resolves with the headers of the version that was copied. */
+  async run(attributes: FileAttributes = {}): Promise<HeadObjectOutput> {
     const { api, source, path, caller } = this;
-    const pinned = { Bucket: source.settings.bucket, IfMatch: quoteEtag(source.version) };
+    const pinned = { Bucket: this.settings.bucket, IfMatch: quoteEtag(source.version) };
     const head = await headObject(api, source.path, caller, pinned);
     if (!head) throw new TowlineError('not-found', `Cannot ${this.doing}: it does not exist`);
     const headers = {
-      ...headersToKeep(head, headersForName(source.settings, source.path)),
+      ...headersToKeep(head, headersForName(this.settings, source.path)),
       ...headersForName(api.settings, path),
-      ...(attributes && ownMetadata(attributes)),
+      ...ownMetadata({ ...attributes, ...(source.keepsTime && { modified: readOrigin(head).modified }) }),
     };
-    if ((head.ContentLength ?? 0) > this.limits.whole)
-      await this.copyInParts(head, headers, attributes ?? {});
-    else await this.copyWhole(head, headers, attributes ?? {});
+    if ((head.ContentLength ?? 0) > this.limits.whole) await this.copyInParts(head, headers, attributes);
+    else await this.copyWhole(head, headers, attributes);
     return head;
   }
 
   private sourceParameters({ ETag }: HeadObjectOutput): { CopySource: string; CopySourceIfMatch?: string } {
-    const { settings, path } = this.source;
-    const CopySource = `${settings.bucket}/${keyOf(path).split('/').map(encodeStrictly).join('/')}`;
+    const CopySource = `${this.settings.bucket}/${keyOf(this.source.path).split('/').map(encodeStrictly).join('/')}`;
     return { CopySource, CopySourceIfMatch: ETag };
   }
 

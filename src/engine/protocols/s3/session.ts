@@ -11,6 +11,7 @@ import type {
   ReadRequest,
   Session,
   SessionOptions,
+  StoredSource,
   UploadOrigin,
   WriteRequest,
 } from '../session.js';
@@ -25,7 +26,6 @@ import { headObject, statMany, statPath } from './lookup.js';
 import { S3Multipart } from './multipart.js';
 import { readOrigin, readSha256 } from './object-headers.js';
 import { ServerCopy } from './server-copy.js';
-import type { S3Settings } from './settings.js';
 import { upload } from './upload.js';
 
 const MIB = 1024 * 1024;
@@ -107,13 +107,12 @@ class S3Session implements Session {
   }
 
   async copyWithin(
-    source: { site: Site; path: string; version?: string },
+    source: StoredSource,
     path: string,
     attributes: FileAttributes,
     caller: CallContext,
   ): Promise<number | undefined> {
-    const from = { ...source, settings: source.site.s3 as S3Settings };
-    return (await new ServerCopy(this.api, from, path, caller).run(attributes)).ContentLength;
+    return (await new ServerCopy(this.api, source, path, caller).run(attributes)).ContentLength;
   }
 
   async hash(

@@ -150,12 +150,12 @@ export class CopyAttempt {
   /** Has an object store copy the file by itself. Returns false if the bytes have to pass through this machine. */
   private async copyWithinStore(): Promise<boolean> {
     const { poolClient, context, progress, verifier } = this;
-    const { source, target, text } = context.request;
+    const { source, target, text, move, keepTime } = context.request;
     const { entry, partial, transfer, onSent } = context;
     if (text || partial.uploadId !== undefined || !isSameStore(source.site.s3, target.site.s3)) return false;
     const copy: WriteContent = async (from, to) => {
       await verifier.verifyBeforeVisible(from);
-      const original = { ...source, version: entry.version };
+      const original = { ...source, version: entry.version, keepsTime: move === true && keepTime !== false };
       const size = await to.copyWithin?.(original, partial.path, progress.attributes(), poolClient.caller);
       progress.wasClosed = true;
       verifier.verifySize(size, [entry.size ?? size ?? 0]);

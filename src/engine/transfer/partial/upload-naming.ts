@@ -31,7 +31,7 @@ export const takesPartialFilesFact = (site: Site): ServerObservation =>
 
 /** Returns the ways of naming a partial file to try on a site, safest first. */
 export function namingsToTry(site: Site): readonly PartialNaming[] {
-  if (!site.atomic) return ['final'];
+  if (!site.atomic || site.s3) return ['final'];
   if (site.partialName) return ['template', 'final'];
   return site.scheme === 'local' ? ['hidden', 'final'] : ['hidden', 'filepart', 'final'];
 }

@@ -9,7 +9,7 @@ function tlsServerOf(site: Site): Endpoint | undefined {
   // Many web servers redirect HTTP to HTTPS, so an HTTP site may also have a certificate.
   if (site.scheme === 'http' && site.port === DEFAULT_PORTS.http)
     return { host: site.host, port: DEFAULT_PORTS.https };
-  return site.scheme === 'https' ? site : undefined;
+  return site.scheme === 'https' || site.s3?.endpoint?.startsWith('https:') ? site : undefined;
 }
 
 /**
