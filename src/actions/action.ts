@@ -37,6 +37,8 @@ export type SharedState = Pick<TriggerState, 'get' | 'update'>;
  * so an action must be safe to repeat.
  */
 export interface StepContext {
+  /** The id of the run. A command that works without a rule makes one up. */
+  readonly run: string;
   readonly engine: EngineClient;
   readonly scope: TemplateScope;
   /** The step's input files, from the trigger or the previous step. */
@@ -75,8 +77,8 @@ export interface StepContext {
   readonly changes?: { readonly folder: string; readonly paths: readonly string[] };
   readonly syncBaselines: BaselineStore;
   /**
-   * Returns true if a person has approved the deletions that a sync plans. `deletions` is a hash of the list of
-   * planned deletions.
+   * Returns true if a person has approved the deletions that a sync plans, and the edits that it overwrites.
+   * `deletions` is a hash of their list.
    */
   readonly approves: (deletions: string) => boolean;
   readonly sharedState: SharedState;

@@ -10,9 +10,10 @@ const FILE_CONCURRENCY = 256;
 
 /**
  * The result of a step's work on one file. `forEachFile` builds a `FileReport` from this result by adding the
- * `duration` property and, if missing, the `file` property.
+ * `file` and `duration` properties where they are missing.
  */
-export type StepFileResult = Omit<FileReport, 'file' | 'duration'> & { readonly file?: FlowFile };
+export type StepFileResult = Omit<FileReport, 'file' | 'duration'> &
+  Partial<Pick<FileReport, 'file' | 'duration'>>;
 
 /** Passed to the callback of `forEachFile`, which uses it to report the result for one file. */
 export interface FileReporter {

@@ -2,10 +2,13 @@ import type { ApiCall } from './api-call.js';
 import type { CallContext, Entry, Place, Site } from './place.js';
 import type { Requester } from './pools/connection-pools.js';
 import type { ApiResponse } from './protocols/api-request.js';
+import type { Capabilities } from './protocols/capabilities.js';
 import type { DocumentRequest, FetchedDocument } from './protocols/http/fetch-document.js';
 import type { NotificationRequest } from './protocols/http/post.js';
 import type { Listing } from './protocols/session.js';
 import type { StageResult } from './site-test/connection-test.js';
+import type { PartialNaming } from './transfer/partial/partial-names.js';
+import type { Replacement } from './transfer/partial/replace-by-rename.js';
 import type { TransferRecorder, TransferRequest, TransferResult } from './transfer/request.js';
 import type { FolderTree, WalkOptions } from './walk.js';
 
@@ -48,6 +51,18 @@ export interface EngineClient {
   removeFolder(folder: Place): Promise<boolean>;
   /** Renames a file or folder to another path on the same site. It is not retried. */
   rename(place: Place, path: string): Promise<void>;
+  /**
+   * Renames a file onto another. Resolves with false, having changed nothing, if the old file cannot be renamed to
+   * `keepOldAt`.
+   */
+  replace(replacement: Replacement): Promise<boolean>;
+  /** Gives a file a second name. Resolves with false if the site has no hard links, or refuses this one. */
+  hardLink(place: Place, path: string): Promise<boolean>;
+  capabilities(site: Site): Promise<Capabilities>;
+  /** Returns how partial files are named in this folder, as far as uploads have shown. */
+  partialNaming(folder: Place): PartialNaming;
+  /** Reads a whole file into memory. */
+  readAll(place: Place, entry: Entry): Promise<Buffer>;
   chmod(place: Place, mode: number): Promise<void>;
   /**
    * Changes to `folder`, sends raw FTP commands and returns their replies. The connection is closed afterwards, and

@@ -40,6 +40,7 @@ import {
   type PartialFile,
   type PartialJournal,
 } from './transfer/partial/journal.js';
+import { replaceByRename, tryHardLink } from './transfer/partial/replace-by-rename.js';
 import { UploadNaming } from './transfer/partial/upload-naming.js';
 import type { TransferRecorder, TransferRequest, TransferResult } from './transfer/request.js';
 import { loadFor } from './transfer/sizes.js';
@@ -205,6 +206,17 @@ export class Engine {
         await poolClient.use(site, 'query', (session) => session.rename(path, to, caller));
         this.folders.forgetAll();
       },
+      replace: (replacement) => replaceByRename(poolClient, replacement),
+      hardLink: (place, path) => tryHardLink(poolClient, place, path),
+      capabilities: (site) => poolClient.withRetry(site, () => poolClient.capabilities(site)),
+      partialNaming: ({ site, path }) => this.namingFor(site).forFolder(path),
+      readAll: ({ site, path }, entry) =>
+        useWithRetry(site, loadFor(entry.size ?? 0), async (session) => {
+          const copies: Buffer[] = [];
+          for await (const chunk of session.read(path, { start: 0, expected: entry }, caller))
+            copies.push(Buffer.from(chunk));
+          return Buffer.concat(copies);
+        }),
       chmod: ({ site, path }, mode) =>
         useWithRetry(
           site,

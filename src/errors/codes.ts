@@ -153,6 +153,11 @@ export const ERROR_KINDS = {
       'A sync would delete too much, or one of its sides looks empty, unmounted or restored from a backup. Nothing was changed.',
     cure: 'Look at the plan with --dry-run. If it is right, pass --force or approve the run.',
   },
+  'edit-guard': {
+    meaning:
+      'A sync with `on_edit` would replace or delete a file that someone else has changed at the destination. Nothing was changed.',
+    cure: 'Copy what you want to keep into the source. To overwrite the rest, pass --force or approve the run.',
+  },
   'destination-changed': {
     meaning: 'A file changed after a sync had looked at it, and was left alone.',
     cure: 'Sync again.',

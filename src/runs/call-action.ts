@@ -48,6 +48,7 @@ export function createStepContext(
   return {
     ...callContext,
     ...{ dryRun, dataFolder, isAfterFailure },
+    run: run.id,
     namesOnly: run.namesOnly,
     engine: createEngineClient(run, signal, step),
     documents: run.documents,

@@ -25,13 +25,17 @@ const VERBS: Record<FileOutcome, readonly [done: string, planned: string]> = {
  */
 const LEFT_ALONE_VERBS = ['Left', 'Would leave'] as const;
 
+/** The verbs for a copy that would overwrite someone's edit, and so waits for approval. */
+const HELD_COPY_VERBS = ['Waiting to copy', 'Would wait to copy'] as const;
+
 /** Formats one line that says what happened to a file, or with `isDryRun` what would happen to it. */
 export function describeFile(
   { outcome, name, source, target, size, reason, error }: FileRecord,
   isDryRun: boolean,
 ): string {
   const isLeft = (outcome === 'kept' || outcome === 'deferred') && target === null;
-  const verb = (isLeft ? LEFT_ALONE_VERBS : VERBS[outcome])[isDryRun ? 1 : 0];
+  const isHeldCopy = outcome === 'held' && target !== null;
+  const verb = (isLeft ? LEFT_ALONE_VERBS : isHeldCopy ? HELD_COPY_VERBS : VERBS[outcome])[isDryRun ? 1 : 0];
   if (error) return `${verb} ${name}: ${error.message}`;
   // Strip the path of the step's internal work folder, which means nothing to the user.
   const destination = target?.replace(

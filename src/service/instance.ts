@@ -120,6 +120,12 @@ export class Instance {
         (await this.existingStore())?.syncBaselines.openReadOnly(pair).load(keys) ?? new Map(),
     }),
     withLock: async (...args) => (await this.store()).syncBaselines.withLock(...args),
+    changes: {
+      save: async (...args) => (await this.store()).syncBaselines.changes.save(...args),
+      remove: async (id) => (await this.store()).syncBaselines.changes.remove(id),
+      find: async (which) => (await this.existingStore())?.syncBaselines.changes.find(which) ?? [],
+      load: async (id) => (await this.existingStore())?.syncBaselines.changes.load(id),
+    },
   };
 
   /**

@@ -1,9 +1,10 @@
+import { undo } from '../actions/sync/undo.js';
 import type { Site } from '../engine/place.js';
 import type { Rule, RuleSet } from '../rules/rule.js';
 import type { RunObserver, RunEnvironment } from '../runs/run-environment.js';
 import type { RunEvent } from '../store/runs/records.js';
 import type { InstanceData, TriggerStorage } from '../triggers/trigger.js';
-import { findRuleForRun } from './browser/ad-hoc-rule.js';
+import { findRuleForRun } from './runs/ad-hoc-rule.js';
 import { checkEligibility } from './cluster/eligibility.js';
 import type { Instance } from './instance.js';
 import { registryOf } from './registry.js';
@@ -33,7 +34,7 @@ export function createRunEnvironment(
     ...{ engine, secrets, dataFolder, ruleSet, observer },
     ruleOf: (name, event) => findRuleForRun(instance, ruleSet(), name, event),
     objectionTo: cluster && ((run, rule) => checkEligibility(run, rule, cluster.owners, ruleSet())),
-    actions: registryOf(ruleSet()).actions,
+    actions: [...registryOf(ruleSet()).actions, undo],
     syncBaselines: instance.syncBaselines,
     state: memory.triggerState,
     trackedFiles: memory.tracked,

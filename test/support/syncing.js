@@ -34,6 +34,7 @@ export async function pairOf(scene, kindOrFolder = scene.folder('other'), first)
     const report = async ({ outcome, file }) =>
       results.push(`${outcome} ${file.relative}${file.entry.type === 'directory' ? '/' : ''}`);
     const context = {
+      run: 'test',
       files: [],
       deliveries: UNTRACKED_DELIVERIES,
       changes: touched && { folder: here.path, paths: touched },

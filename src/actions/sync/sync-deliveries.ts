@@ -41,12 +41,17 @@ async function trackSourcesToRemove(
  * sync uses its baseline, which lists what both folders contained at the end of the last sync.
  */
 export class SyncDeliveries {
+  /** True if the rule will remove some of the source's files once they are delivered. */
+  readonly tracksSourcesToRemove: boolean;
+
   private constructor(
     private readonly root: Place,
     private readonly context: StepContext,
     /** The tracked files in the source folder that are not yet recorded as delivered, by `placeKey`. */
     private readonly waiting: Map<string, FlowFile>,
-  ) {}
+  ) {
+    this.tracksSourcesToRemove = [...waiting.values()].some((file) => context.deliveries.isToBeRemoved(file));
+  }
 
   static async begin(root: Place, settings: ListingOptions, context: StepContext): Promise<SyncDeliveries> {
     const inputs = context.files.filter(({ place }) => pathWithin(placeKey(root), placeKey(place)));
@@ -71,6 +76,14 @@ export class SyncDeliveries {
       entry: file.entry,
       copy,
     });
+  }
+
+  /** Records that a file was not sent, because `on_edit` protects its copy. */
+  recordKept({ place }: FlowFile, reason: string): void {
+    const known = this.waiting.get(placeKey(place));
+    if (!known) return;
+    this.waiting.delete(placeKey(place));
+    this.context.deliveries.recordKept(known, reason);
   }
 
   /**

@@ -1,14 +1,20 @@
-import { describePlace, localPlace, pathWithin, placeKey } from '../../engine/place.js';
-import type { SyncResult } from '../../engine/sync/plan-executor.js';
+import { MANIFEST_NAME } from '../../engine/filter.js';
+import {
+  describePlace,
+  localPlace,
+  pathWithin,
+  placeInside,
+  placeKey,
+  type Place,
+} from '../../engine/place.js';
 import { perSide, SIDES, type PerSide, type SyncRequest } from '../../engine/sync/sides.js';
-import { runSync, type SyncDependencies } from '../../engine/sync/sync.js';
+import { runSync } from '../../engine/sync/sync.js';
 import { configError } from '../../rules/config-error.js';
 import { parseInteger } from '../../rules/schema/units.js';
 import { assertValidTarget, type Location } from '../../rules/templates/location.js';
-import type { FlowFile } from '../../rules/templates/variables.js';
 import { DAY } from '../../time/zone.js';
 import type { StepContext } from '../action.js';
-import { forEachFile } from '../for-each-file.js';
+import { createReportingLoop } from './report-results.js';
 import { SyncDeliveries } from './sync-deliveries.js';
 
 export const DEFAULT_MAX_DELETE: SyncRequest['maxDelete'] = { files: 10, share: 0.5, isDefault: true };
@@ -17,10 +23,12 @@ export const DEFAULT_TRASH_TIME = 30 * DAY;
 /** The settings of a sync, with its folders given as locations whose templates are not yet rendered. */
 export interface SyncStepOptions extends Omit<
   SyncRequest,
-  'roots' | 'outside' | 'trash' | 'touched' | 'dryRun'
+  'roots' | 'outside' | 'trash' | 'manifest' | 'touched' | 'dryRun' | 'run' | 'undoes' | 'removesSources'
 > {
   readonly locations: PerSide<Location>;
   readonly trash?: { readonly to?: Location; readonly keep: number };
+  /** The manifest's file, or true for one in the destination. */
+  readonly manifest?: Location | true;
 }
 
 export function parseMaxDelete(text: string): SyncRequest['maxDelete'] {
@@ -34,11 +42,10 @@ export function parseMaxDelete(text: string): SyncRequest['maxDelete'] {
 }
 
 /** Throws a config error if a folder is not a valid target, or if the settings are incompatible. */
-export function checkSync({
-  locations,
-  mode,
-  links,
-}: Pick<SyncStepOptions, 'locations' | 'mode' | 'links'>): void {
+export function checkSync(
+  options: Pick<SyncStepOptions, 'locations' | 'mode' | 'links'> & Partial<SyncStepOptions>,
+): void {
+  const { locations, mode, links, compare, manifest, staged, onEdit = 'replace' } = options;
   Object.values(locations).forEach(assertValidTarget);
   if (mode === 'two-way' && links === 'follow') {
     throw configError(
@@ -46,32 +53,45 @@ export function checkSync({
       'Set `links` to keep or ignore.',
     );
   }
+  const oneWayKey = manifest ? 'manifest' : staged ? 'staged' : onEdit === 'replace' ? undefined : 'on_edit';
+  if (mode === 'two-way' && oneWayKey)
+    throw configError(
+      `\`${oneWayKey}\` is for a sync in one direction`,
+      'Set `mode` to update or mirror. In a two-way sync, `conflict` decides about a file that changed on both sides.',
+    );
+  if (manifest && compare === 'size')
+    throw configError('With `manifest`, files are compared by content, not by size', 'Leave out `compare`.');
+  if (manifest && manifest !== true) assertValidTarget(manifest);
+  if (staged && !locations.destination.site.atomic)
+    throw configError(
+      '`staged` needs temporary names, and the site has `atomic: false`',
+      'Leave out one of the two.',
+    );
 }
 
-const fileOf = ({ place, relative, entry }: SyncResult): FlowFile => ({ place, relative, entry });
-
-function createReportingLoop(context: StepContext, deliveries: SyncDeliveries): SyncDependencies['runSteps'] {
-  return (steps, about, work) =>
-    forEachFile(
-      context,
-      steps,
-      (step) => fileOf(about(step)),
-      (step, reporter) =>
-        work(step, async (result) => {
-          const { outcome, target, reason, bytes } = result;
-          const file = fileOf(result);
-          const made = outcome === 'copied' && target ? { ...file, place: target } : undefined;
-          await Promise.all([
-            made && deliveries.recordCopy(file, made),
-            reporter.report({ file, outcome, target, reason, bytes, made }),
-          ]);
-        }),
+/** Returns the manifest's place, after checking that it is not that of one of the source's files. */
+async function resolveManifest(
+  manifest: SyncStepOptions['manifest'],
+  roots: PerSide<Place>,
+  { engine, scope }: StepContext,
+): Promise<Place | undefined> {
+  if (manifest === undefined || manifest === true)
+    return manifest && placeInside(roots.destination, MANIFEST_NAME);
+  const { place } = manifest.resolveSource(scope);
+  const below = pathWithin(placeKey(roots.destination), placeKey(place));
+  const original =
+    below === undefined || below === MANIFEST_NAME ? undefined : placeInside(roots.source, below);
+  if (original && (await engine.stat(original)))
+    throw configError(
+      `The manifest cannot be ${describePlace(place)}, because the source has ${describePlace(original)}`,
+      'Give `manifest` a name of its own. It is a file that Towline writes.',
     );
+  return place;
 }
 
 /** Runs a sync and reports each file that it changes. Resolves with the number of files that were already in sync. */
 export async function syncFolders(
-  { locations, trash, ...options }: SyncStepOptions,
+  { locations, trash, manifest, ...options }: SyncStepOptions,
   context: StepContext,
 ): Promise<number> {
   const { engine, scope, dryRun, changes, approves } = context;
@@ -115,6 +135,11 @@ export async function syncFolders(
       outside,
       touched,
       dryRun,
+      run: context.run,
+      removesSources: isEmptiedByAfter || deliveries.tracksSourcesToRemove || undefined,
+      // `towline try` has no files to read.
+      manifest: context.namesOnly ? undefined : await resolveManifest(manifest, roots, context),
+      onEdit: context.namesOnly ? undefined : options.onEdit,
       trash: trash && { folder: trashFolder, keep: trash.keep },
     },
     {

@@ -1,4 +1,4 @@
-import { COMPARISONS, CONFLICT_RULES, SYNC_MODES } from '../../engine/sync/sides.js';
+import { COMPARISONS, CONFLICT_RULES, EDIT_POLICIES, SYNC_MODES } from '../../engine/sync/sides.js';
 import { VERIFY_MODES } from '../../engine/transfer/request.js';
 import { LINK_MODES } from '../../engine/walk.js';
 import { configError } from '../../rules/config-error.js';
@@ -27,11 +27,12 @@ import {
   type SyncStepOptions,
 } from './sync-folders.js';
 
+const BOOLEAN = /^\s*(true|false|yes|no|on|off)\s*$/i;
+
 function trashField(schemaContext: SchemaContext): Field<SyncStepOptions['trash']> {
   const parseShorthand = (text: string): SyncStepOptions['trash'] => {
     if (/^\s*\d[\w. ]*$/.test(text)) return { keep: parseDuration(text) };
-    if (/^\s*(true|false|yes|no|on|off)\s*$/i.test(text))
-      return parseBoolean(text) ? { keep: DEFAULT_TRASH_TIME } : undefined;
+    if (BOOLEAN.test(text)) return parseBoolean(text) ? { keep: DEFAULT_TRASH_TIME } : undefined;
     return { to: schemaContext.readLocation(text, 'fixed'), keep: DEFAULT_TRASH_TIME };
   };
   return either<SyncStepOptions['trash']>({
@@ -44,6 +45,12 @@ function trashField(schemaContext: SchemaContext): Field<SyncStepOptions['trash'
       keep: duration().prefault('30d').describe('How long files stay in it.'),
     }),
   });
+}
+
+function manifestField(schemaContext: SchemaContext): Field<SyncStepOptions['manifest']> {
+  const parse = (text: string): SyncStepOptions['manifest'] =>
+    BOOLEAN.test(text) ? parseBoolean(text) || undefined : schemaContext.readLocation(text, 'fixed');
+  return scalar('a location or true', parse, { type: ['string', 'boolean'] });
 }
 
 function requireSingleFolder(location: Location): Location {
@@ -86,7 +93,22 @@ export const sync: Action<SyncStepOptions> = {
         .describe(
           'More deletions need approval. By default, more than 10 files and more than half, or all of a folder that looks unmounted.',
         ),
-      trash: trashField(schemaContext).optional().describe('Keeps what is deleted or replaced.'),
+      trash: trashField(schemaContext)
+        .optional()
+        .describe('Keeps what is deleted or replaced, for `towline undo`.'),
+      manifest: manifestField(schemaContext)
+        .optional()
+        .describe(
+          'Keeps content hashes at the destination, or in this file, so that only changed content is sent.',
+        ),
+      staged: flag
+        .default(false)
+        .describe('Whether all files go up under temporary names, and then are renamed together.'),
+      on_edit: choice(EDIT_POLICIES)
+        .default('replace')
+        .describe(
+          'What to do with a file that someone changed at the destination. `hold` waits for approval.',
+        ),
       recursive: flag.default(true).describe('Whether subfolders count.'),
       links: choice(LINK_MODES).default('ignore').describe('What to do with symbolic links.'),
       verify: choice(VERIFY_MODES)
@@ -98,19 +120,16 @@ export const sync: Action<SyncStepOptions> = {
         .describe('Whether masks match, and names are the same, in any letter case.'),
     });
     return convertField(keys, (given) => {
-      const { from, to, mode, compare, conflict, trash, recursive, links, verify } = given;
+      const { from, to, mode, compare, conflict, trash, manifest, staged, recursive, links, verify } = given;
       const options = {
+        ...{ mode, compare, conflict, trash, manifest, staged, recursive, links, verify },
         locations: { source: from, destination: to },
-        mode,
-        compare,
-        conflict,
-        trash,
-        recursive,
-        links,
-        verify,
+        onEdit: given.on_edit,
+        maxDelete: given.max_delete ?? DEFAULT_MAX_DELETE,
+        filter: createFilter(given),
       };
       checkSync(options);
-      return { ...options, maxDelete: given.max_delete ?? DEFAULT_MAX_DELETE, filter: createFilter(given) };
+      return options;
     });
   },
 

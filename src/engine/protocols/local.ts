@@ -234,6 +234,10 @@ export class LocalSession implements Session {
     return translateErrors(`make the link ${path}`, fs.symlink(pointsTo, path));
   }
 
+  hardLink(path: string, newPath: string): Promise<void> {
+    return translateErrors(`link ${path} to ${newPath}`, fs.link(path, newPath));
+  }
+
   async flushFolder(path: string): Promise<void> {
     // Errors are ignored, because Windows and some network file systems cannot open or flush a folder.
     const folder = await fs.open(path, 'r').catch(() => undefined);

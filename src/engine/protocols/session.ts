@@ -279,6 +279,8 @@ export interface Session {
   clock?(caller: CallContext): Promise<number | undefined>;
   readLink?(path: string, caller: CallContext): Promise<string>;
   makeLink?(path: string, pointsTo: string, caller: CallContext): Promise<void>;
+  /** Gives the file at `path` a second name, which must be unused. Returns undefined if the server has no hard links. */
+  hardLink?(path: string, newPath: string, caller: CallContext): Promise<void> | undefined;
   /** Flushes a folder to disk, so that renames in it survive a power failure. */
   flushFolder?(path: string): Promise<void>;
   keepAlive?(): void;

@@ -3,9 +3,10 @@
 import { jsonHash } from '../../text/json-hash.js';
 import { placeKey, type Entry, type Place } from '../place.js';
 import { perSide, type PerSide } from './sides.js';
+import type { ChangeStore } from './trash/change-record.js';
 
-/** The size and time that a file had on one side when it was last seen. */
-export interface BaselineVersion extends Pick<Entry, 'size' | 'modified' | 'precision'> {
+/** The size, time and ETag that a file had on one side when it was last seen. */
+export interface BaselineVersion extends Pick<Entry, 'size' | 'modified' | 'precision' | 'version'> {
   /**
    * Set if the file had only just been modified when the sync saw it. Another edit before the time `doubtUntil`
    * could have left the modification time unchanged, so only the content can show whether the file has changed.
@@ -61,9 +62,16 @@ export interface BaselineStore {
   openReadOnly(pair: string): Pick<BaselineRecords, 'load'>;
   /** Runs `work` with a lock on the pair, so that no other sync of that pair runs at the same time in any process. */
   withLock<T>(pair: string, signal: AbortSignal, work: (records: BaselineRecords) => Promise<T>): Promise<T>;
+  readonly changes: ChangeStore;
 }
 
-type PackedVersion = [size: number | null, modified: number | null, precision: number, doubtUntil?: number];
+type PackedVersion = [
+  size: number | null,
+  modified: number | null,
+  precision: number,
+  doubtUntil?: number | null,
+  version?: string,
+];
 type PackedFile = [first: PackedVersion, second: PackedVersion, digest: string | null, weak: number];
 
 const SUMMARY_KEY = '';
@@ -73,16 +81,34 @@ const SUMMARY_KEY = '';
  */
 export const FOLDER_KEY_SUFFIX = '/';
 
-const pack = ({ size, modified, precision, doubtUntil }: BaselineVersion): PackedVersion =>
-  doubtUntil === undefined
-    ? [size ?? null, modified ?? null, precision]
-    : [size ?? null, modified ?? null, precision, doubtUntil];
+function pack({ size, modified, precision, doubtUntil, version }: BaselineVersion): PackedVersion {
+  const always = [size ?? null, modified ?? null, precision] as const;
+  if (version !== undefined) return [...always, doubtUntil ?? null, version];
+  return doubtUntil === undefined ? [...always] : [...always, doubtUntil];
+}
 
-const unpack = ([size, modified, precision, doubtUntil]: PackedVersion): BaselineVersion => ({
+const unpack = ([size, modified, precision, doubtUntil, version]: PackedVersion): BaselineVersion => ({
   size: size ?? undefined,
   modified: modified ?? undefined,
   precision,
-  doubtUntil,
+  doubtUntil: doubtUntil ?? undefined,
+  version,
+});
+
+/** Returns a version of which only the size is known, so that a file has to be compared with it by content. */
+export const withUnknownTime = ({ size }: Pick<BaselineVersion, 'size'>): BaselineVersion => ({
+  size,
+  precision: 1000,
+});
+
+/** Returns the position of the destination's values in the stored records, which list the folders by `placeKey`. */
+export const destinationIndexOf = (roots: PerSide<Place>): 0 | 1 =>
+  placeKey(roots.source) < placeKey(roots.destination) ? 1 : 0;
+
+/** Returns the records with a `save` that does nothing, for a dry run. */
+export const readOnly = (records: Pick<BaselineRecords, 'load'>): BaselineRecords => ({
+  load: (keys) => records.load(keys),
+  save: () => Promise.resolve(),
 });
 
 /** Returns the ID of a pair of folders. It stays the same if the source and destination are swapped. */
@@ -96,13 +122,10 @@ export class Baseline {
   private readonly storedIndex: PerSide<0 | 1>;
 
   constructor(
-    roots: PerSide<Place>,
+    destinationIndex: 0 | 1,
     private readonly records: BaselineRecords,
   ) {
-    this.storedIndex =
-      placeKey(roots.source) < placeKey(roots.destination)
-        ? { source: 0, destination: 1 }
-        : { source: 1, destination: 0 };
+    this.storedIndex = { source: destinationIndex === 0 ? 1 : 0, destination: destinationIndex };
   }
 
   /**
@@ -124,14 +147,16 @@ export class Baseline {
     return { source, destination, digest: packed[2] ?? undefined, weak: packed[3] === 1 };
   }
 
+  protected formatRecord(known: BaselineFile): string {
+    return JSON.stringify([
+      ...this.toStoredOrder(perSide((side) => pack(known[side]))),
+      known.digest ?? null,
+      Number(known.weak === true),
+    ]);
+  }
+
   saveFiles(files: readonly (readonly [key: string, known: BaselineFile])[]): Promise<void> {
-    const record = (known: BaselineFile): string =>
-      JSON.stringify([
-        ...this.toStoredOrder(perSide((side) => pack(known[side]))),
-        known.digest ?? null,
-        Number(known.weak === true),
-      ]);
-    return this.records.save(files.map(([key, known]) => [key, record(known)]));
+    return this.records.save(files.map(([key, known]) => [key, this.formatRecord(known)]));
   }
 
   saveFolders(keys: readonly string[]): Promise<void> {
@@ -139,6 +164,11 @@ export class Baseline {
   }
 
   forget(keys: readonly string[]): Promise<void> {
+    return this.records.save(keys.map((key) => [key, null]));
+  }
+
+  /** Forgets files that the source no longer has, but that stay at the destination. */
+  forgetOrphans(keys: readonly string[]): Promise<void> {
     return this.records.save(keys.map((key) => [key, null]));
   }
 

@@ -33,9 +33,13 @@ export interface ComparedFile extends FilePair {
   readonly equal: boolean;
   /** The content hash of both sides. It is set only if they are equal and the hash is available. */
   readonly digest?: string;
+  /** The content hash of each side, where the comparison has learned it. */
+  readonly digests?: Partial<PerSide<string>>;
+  /** Set if someone else has changed the destination's file, or may have. It says how, for the sync's report. */
+  readonly edit?: string;
 }
 
-type CompareSettings = Pick<CompareOptions, 'compare' | 'mode'>;
+type CompareSettings = Pick<CompareOptions, 'compare' | 'mode' | 'manifest'>;
 
 /**
  * Compares a file's current size and modification time on one side with those at the last sync. Returns:
@@ -48,14 +52,17 @@ function compareWithBaseline(
   now: BaselineVersion,
   before: BaselineVersion,
   known: BaselineFile,
-  { compare }: CompareSettings,
+  { compare, manifest }: CompareSettings,
 ): 'same' | 'changed' | 'unsure' | 'content' {
   if (now.size !== before.size) return 'changed';
   if (compare === 'size' && now.size !== undefined) return 'same';
   const relation = compareFileTimes(now, before);
-  if (compare !== 'hash' && relation === 'different') return 'changed';
-  if (compare !== 'hash' && relation === 'same' && before.doubtUntil === undefined && !known.weak)
-    return 'same';
+  if (compare !== 'hash' && relation === 'different' && !manifest) return 'changed';
+  const isCertain =
+    before.doubtUntil === undefined &&
+    !known.weak &&
+    (now.version ?? before.version) === (before.version ?? now.version);
+  if (compare !== 'hash' && relation === 'same' && isCertain) return 'same';
   return known.digest === undefined ? 'unsure' : 'content';
 }
 
@@ -79,7 +86,7 @@ export async function compareFiles(
   digestOf: (side: Side, sideEntry: SideEntry, length?: number) => Promise<string>,
 ): Promise<ComparedFile> {
   const { source, destination, known, halfWritten } = pair;
-  const { compare, mode } = settings;
+  const { compare, mode, manifest } = settings;
   if (halfWritten) {
     const [halfWrittenFile, completeFile] = [pair[halfWritten], pair[otherSide(halfWritten)]];
     const length = halfWrittenFile?.entry.size ?? 0;
@@ -111,6 +118,7 @@ export async function compareFiles(
       sideEntry && baselineResults[side] === 'content'
         ? (await digest(side, sideEntry)) !== known?.digest
         : baselineResults[side] !== 'same';
+    if (!changed[side] && compare !== 'size') digests[side] ??= known?.digest;
   }
 
   const unsure = SIDES.some((side) => baselineResults[side] === 'unsure');
@@ -119,6 +127,7 @@ export async function compareFiles(
     if (a.entry.type !== b.entry.type || (a.entry.size ?? b.entry.size) !== (b.entry.size ?? a.entry.size))
       return false;
     if (compare === 'size' && a.entry.size !== undefined) return true;
+    if (manifest) return (await digest('source', a)) === (await digest('destination', b));
     const relation = compareFileTimes(a.entry, b.entry);
     const areTimesReliable = [a, b].every(({ entry }) => entry.precision <= 1000 && !isFresh(entry, now));
     const isConflict = mode === 'two-way' && changed.source && changed.destination;
@@ -138,6 +147,7 @@ export async function compareFiles(
     changed,
     unsure,
     equal,
+    digests,
     digest: equal ? (digests.source ?? digests.destination ?? baselineDigest) : undefined,
   };
 }

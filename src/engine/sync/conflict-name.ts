@@ -13,7 +13,7 @@ import {
   type SideEntry,
   type Side,
 } from './sides.js';
-import { formatNameTimestamp } from './trash.js';
+import { formatNameTimestamp } from './trash/trash-folder.js';
 
 /**
  * Returns a name such as "report (conflict 2030-12-24T180000Z).txt". A `number` above 0 is added to make it unique.
@@ -37,7 +37,7 @@ export class ConflictNameFinder {
   constructor(
     private readonly engine: EngineClient,
     private readonly comparison: CompareOptions,
-    private readonly matched: MatchedSides,
+    private readonly matched: Pick<MatchedSides, 'snapshots' | 'files'>,
   ) {}
 
   /**

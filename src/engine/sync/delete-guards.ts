@@ -18,7 +18,7 @@ export class HeldError extends TowlineError {
   constructor(
     { code, message, cure }: Pick<TowlineError, 'code' | 'message' | 'cure'>,
     /**
-     * A hash that identifies the planned deletions, so that a person can approve exactly that set. Undefined if the
+     * A hash that identifies the planned deletions and overwritten edits, so that a person can approve exactly that set. Undefined if the
      * problem is not one that an approval can resolve.
      */
     readonly deletionsHash?: string,
@@ -33,14 +33,17 @@ export function missingSourceError({ roots }: Pick<SyncRequest, 'roots'>): Towli
 
 /**
  * Returns an error if the scan is not a safe basis for a plan: the source is missing, or a listing is incomplete in
- * a mode that deletes files.
+ * a sync that has to see every file.
  */
 export function checkScanComplete(
   request: SyncRequest,
   snapshots: PerSide<Snapshot>,
 ): TowlineError | undefined {
   const gaps = SIDES.flatMap((side) => snapshots[side].gaps);
-  if (request.mode === 'update') return snapshots.source.missing ? missingSourceError(request) : undefined;
+  const { mode, manifest, staged, onEdit = 'replace' } = request;
+  const copiesWhatItSees = mode === 'update' && !manifest && !staged && onEdit === 'replace';
+  if (copiesWhatItSees || (mode === 'update' && gaps.length === 0))
+    return snapshots.source.missing ? missingSourceError(request) : undefined;
   const error = snapshots.source.missing
     ? missingSourceError(request)
     : gaps.length > 0

@@ -21,11 +21,21 @@ interface StepBase {
   readonly reason: string;
 }
 
+/** What is known of the content of a file that a step replaces or deletes. */
+export interface PreviousContent {
+  /** True if an earlier sync left the file like this, and false if someone has changed or added it since. */
+  readonly isSynced: boolean;
+  readonly digest?: string;
+}
+
 /** Copies the file `original` from the other side to `side`, where it may replace an existing file. */
 export interface CopyStep extends StepBase {
   readonly kind: 'copy';
   readonly original: SideEntry;
   readonly replaced: SideEntry | undefined;
+  readonly previous?: PreviousContent;
+  /** The content hash of `original`, if it is known before the copy. */
+  readonly digest?: string;
   /** Set if the copy resolves a conflict. With `both`, the replaced version is first saved under a conflict name. */
   readonly conflict?: SyncRequest['conflict'];
 }
@@ -37,6 +47,7 @@ export interface CopyStep extends StepBase {
 export interface FileStep extends StepBase {
   readonly kind: 'delete' | 'set-aside';
   readonly found: SideEntry;
+  readonly previous?: PreviousContent;
 }
 
 /** Creates or removes a folder. */
@@ -63,6 +74,11 @@ interface PlanOptions extends Pick<SyncRequest, 'mode' | 'conflict' | 'filter'> 
   /** Maps the key of each file that was replaced by an older version to the side on which that happened. */
   readonly rollbacks: ReadonlyMap<string, Side>;
 }
+
+const previousContentOf = (file: ComparedFile, side: Side): PreviousContent => ({
+  isSynced: !file.changed[side],
+  digest: file.digests?.[side],
+});
 
 class SyncPlanner {
   private readonly additions: SyncPlan['early'] = [];
@@ -116,7 +132,7 @@ class SyncPlanner {
       else if (step) this.removals.push(step);
     }
     for (const step of folderSteps) if (step.kind === 'remove-folder') this.removals.push(step);
-    return this.splitIntoPhases();
+    return splitIntoPhases(this.additions, this.removals);
   }
 
   private markParentsNeeded(side: Side, key: string): void {
@@ -191,14 +207,22 @@ class SyncPlanner {
         path: replaced?.path ?? this.pathOnSide(side, file.key, original.path),
         original,
         replaced,
-        reason,
+        previous: replaced && previousContentOf(file, side),
+        digest: file.digests?.[from],
+        reason: file.edit ?? reason,
       }
     );
   }
 
   private remove(file: ComparedFile, side: Side, reason: string): FileStep | undefined {
     const found = file[side];
-    return found && { kind: 'delete', key: file.key, side, path: found.path, found, reason };
+    return (
+      found && {
+        ...{ kind: 'delete', key: file.key, side, path: found.path, found },
+        previous: previousContentOf(file, side),
+        reason: file.edit ? `${reason}; ${file.edit}` : reason,
+      }
+    );
   }
 
   /**
@@ -256,26 +280,34 @@ class SyncPlanner {
     for (const side of SIDES) if (folder[side] !== undefined) this.markParentsNeeded(side, key);
     return undefined;
   }
-
-  /**
-   * Splits the steps into the phases `early`, `removals` and `late`. A copy or a new folder is `late` if the plan
-   * also removes the same path or a parent of that path. Paths are compared ignoring letter case: on a
-   * case-insensitive disk, deleting "a" after writing "A" would delete the new file.
-   */
-  private splitIntoPhases(): SyncPlan {
-    const removedPaths = perSide(
-      (side) => new Set(this.removals.filter((step) => step.side === side).map(({ path }) => foldCase(path))),
-    );
-    const plan: SyncPlan = { early: [], removals: this.removals, late: [] };
-    for (const step of this.additions) {
-      const taken = removedPaths[step.side];
-      const mustFollowRemovals =
-        taken.size > 0 && [step.path, ...foldersAbove(step.path)].some((path) => taken.has(foldCase(path)));
-      (mustFollowRemovals ? plan.late : plan.early).push(step);
-    }
-    return plan;
-  }
 }
+
+/**
+ * Splits the steps into the phases `early`, `removals` and `late`. A copy or a new folder is `late` if the plan also
+ * removes the same path or a parent of that path. Paths are compared ignoring letter case: on a case-insensitive
+ * disk, deleting "a" after writing "A" would delete the new file.
+ */
+export function splitIntoPhases(additions: SyncPlan['early'], removals: SyncPlan['removals']): SyncPlan {
+  const removedPaths = perSide(
+    (side) => new Set(removals.filter((step) => step.side === side).map(({ path }) => foldCase(path))),
+  );
+  const plan: SyncPlan = { early: [], removals, late: [] };
+  for (const step of additions) {
+    const taken = removedPaths[step.side];
+    const mustFollowRemovals =
+      taken.size > 0 && [step.path, ...foldersAbove(step.path)].some((path) => taken.has(foldCase(path)));
+    (mustFollowRemovals ? plan.late : plan.early).push(step);
+  }
+  return plan;
+}
+
+export const stepsOf = ({ early, removals, late }: SyncPlan): SyncStep[] => [...early, ...removals, ...late];
+
+export const isCopy = (step: SyncStep): step is CopyStep => step.kind === 'copy';
+
+/** Returns the file that a step replaces, deletes or sets aside. */
+export const displacedBy = (step: SyncStep): SideEntry | undefined =>
+  step.kind === 'copy' ? step.replaced : 'found' in step ? step.found : undefined;
 
 export function makePlan(matched: MatchedSides, settings: PlanOptions): SyncPlan {
   return new SyncPlanner(matched, settings).run();

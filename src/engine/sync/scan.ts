@@ -41,6 +41,8 @@ export interface Snapshot {
   readonly leftOut: string[];
   /** The paths in `leftOut` that are symbolic links. */
   readonly ignoredLinks: string[];
+  /** The paths of the staged files that an interrupted sync has left. They are not in `leftOut`. */
+  readonly staged: string[];
   /** The reasons why the scan may have missed files. Empty for a complete scan. */
   readonly gaps: string[];
 }
@@ -51,12 +53,19 @@ export interface Snapshot {
  */
 const MAX_PARTIAL_SCAN_PATHS = 500;
 
-const emptySnapshot = (missing: boolean): Snapshot => ({
+/** Matches a staged file, its own partial file, and an old file that was moved aside for it. */
+const STAGED_NAME = /^\.{0,2}staged-[\da-f]{20}\.(.+\.)?towline-(part|old)$/;
+
+export const isStagedFile = (path: string, type: Entry['type']): boolean =>
+  type === 'file' && STAGED_NAME.test(baseName(path));
+
+export const emptySnapshot = (missing: boolean): Snapshot => ({
   missing,
   files: new Map(),
   folders: new Set(),
   leftOut: [],
   ignoredLinks: [],
+  staged: [],
   gaps: [],
 });
 
@@ -66,6 +75,15 @@ export const toMatchKey = ({ filter }: CompareOptions, path: string): string =>
 
 /** True for a dot file. Systems and programs leave such files in any folder, even in an unmounted mount point. */
 export const isHidden = (path: string): boolean => baseName(path).startsWith('.');
+
+/**
+ * No protocol can set a symbolic link's time. This drops the size and time of links, so that two links are compared
+ * by the paths that they point to.
+ */
+export function dropLinkTimes(files: Map<string, Entry>): void {
+  for (const [path, { name, type }] of files)
+    if (type === 'link') files.set(path, { name, type, precision: 1000 });
+}
 
 async function rootExists(engine: EngineClient, root: Place): Promise<boolean> {
   const entry = await engine.stat(root);
@@ -105,12 +123,14 @@ async function scanSide(
   side: Side,
   rootExisted: boolean,
 ): Promise<Snapshot> {
-  const { roots, mode, filter, recursive, links, outside } = comparison;
+  const { roots, mode, filter, recursive, links, outside, manifest } = comparison;
   const present = markHandled(rootExists(engine, roots[side]));
   // If the root existed at the last sync, start listing it without waiting for the existence check.
   if (!rootExisted && !(await present)) return emptySnapshot(true);
   const leftOut: string[] = [];
   const ignoredLinks: string[] = [];
+  const staged: string[] = [];
+  const manifestPath = manifest && pathWithin(placeKey(roots[side]), placeKey(manifest));
   const excludedFolders = new Set(outside.map(placeKey));
   const walking = engine.walk(roots[side], {
     // Filter only by name here. A file that has grown past `max_size` must not look deleted, so size and age limits
@@ -120,21 +140,18 @@ async function scanSide(
     links: side === 'destination' && links === 'follow' ? 'ignore' : links,
     suggestedLinks: mode === 'two-way' ? ['keep'] : side === 'destination' ? [] : undefined,
     skip: (folder) => !recursive || excludedFolders.has(placeKey(folder)),
+    only: manifestPath === undefined ? undefined : (relative) => relative !== manifestPath,
     exactTimes: true,
     onLeftOut: (relative, type) => {
-      leftOut.push(relative);
+      (isStagedFile(relative, type) ? staged : leftOut).push(relative);
       if (type === 'link') ignoredLinks.push(relative);
     },
   });
   await Promise.allSettled([walking]);
   if (!(await present)) return emptySnapshot(true);
   const tree = await walking;
-  // No protocol can set a symbolic link's time. Drop the size and time of links, so that two links are compared by
-  // the paths that they point to.
-  for (const [path, { name, type }] of links === 'keep' ? tree.files : []) {
-    if (type === 'link') tree.files.set(path, { name, type, precision: 1000 });
-  }
-  return { ...tree, missing: false, leftOut, ignoredLinks };
+  if (links === 'keep') dropLinkTimes(tree.files);
+  return { ...tree, missing: false, leftOut, ignoredLinks, staged };
 }
 
 /** Scans both sides in full. `rootsExisted` says that the last sync found files, so that listing can start sooner. */

@@ -8,6 +8,7 @@ export const SIDES = ['source', 'destination'] as const;
 export const SYNC_MODES = ['update', 'mirror', 'two-way'] as const;
 export const COMPARISONS = ['time', 'size', 'hash'] as const;
 export const CONFLICT_RULES = ['both', 'newer', 'source', 'destination'] as const;
+export const EDIT_POLICIES = ['replace', 'hold', 'keep'] as const;
 
 /** One of the two folders of a sync. */
 export type Side = (typeof SIDES)[number];
@@ -45,6 +46,8 @@ export interface CompareOptions {
   readonly links: LinkMode;
   /** Folders to exclude even if they are inside one of the roots, such as the data folder and the trash. */
   readonly outside: readonly Place[];
+  /** The file that lists the content hashes of the destination's files. With it, files are compared by content. */
+  readonly manifest?: Place;
 }
 
 /** All the options of one sync. */
@@ -68,6 +71,16 @@ export interface SyncRequest extends CompareOptions {
    */
   readonly trash?: { readonly folder?: Place; readonly keep: number };
   readonly verify: TransferRequest['verify'];
+  /** Uploads all files under temporary names first, and then renames them together. */
+  readonly staged?: boolean;
+  /** What to do with a file that someone else has changed at the destination. The default is `replace`. */
+  readonly onEdit?: (typeof EDIT_POLICIES)[number];
+  /** The id under which the sync's changes can be undone. */
+  readonly run: string;
+  /** Set if the plan is not that of a sync, but undoes this run. The source is then the trash. */
+  readonly undoes?: string;
+  /** True if the rule removes the source's files after the sync, so that their copies are the only ones. */
+  readonly removesSources?: boolean;
   /** The only paths that can have changed since the last sync, if that is known. */
   readonly touched?: readonly string[];
   readonly dryRun: boolean;

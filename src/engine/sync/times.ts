@@ -28,16 +28,19 @@ export function isFresh({ modified, precision }: BaselineVersion, now: number): 
   );
 }
 
+/** Returns the latest modification time that is no longer fresh at `now`, on a disk that keeps at least even seconds. */
+export const latestSettledTime = (now: number): number => now - 2000 - 2 * CLOCK_TOLERANCE_MS;
+
 /**
  * Returns the size and time to store in the baseline for a file that was seen at `now`. If the file is unchanged
  * since the last sync, pass the previously stored values as `before`.
  */
 export function toBaselineVersion(
-  { size, modified, precision }: BaselineVersion,
+  { size, modified, precision, version: etag }: BaselineVersion,
   now: number,
   before?: BaselineVersion,
 ): BaselineVersion {
-  const version = { size, modified, precision };
+  const version = { size, modified, precision, ...(etag !== undefined && { version: etag }) };
   const doubtUntil =
     modified === undefined
       ? now

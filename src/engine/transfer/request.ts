@@ -18,6 +18,8 @@ export interface TransferRequest {
   readonly mode?: number;
   /** False gives the copy the time of its arrival, instead of the source's time. */
   readonly keepTime?: boolean;
+  /** The modification time to give the copy, instead of the source's. */
+  readonly modified?: number;
   /**
    * True if this version of the source was the last one sent to the target. With `keepTime: false`, the copy's time
    * cannot show that.

@@ -8,9 +8,8 @@ import { describeExpectation } from '../../rules/schema/expectation.js';
 import type { RunningTriggers } from '../../service/background/running-triggers.js';
 import type { Instance } from '../../service/instance.js';
 import { triggersOf } from '../../service/rules/rule-links.js';
-import { hashDeletions, type ManualRunResult } from '../../service/runs/manual-run.js';
-import type { RunService } from '../../service/runs/run-service.js';
-import type { RunDetail } from '../../store/runs/records.js';
+import { hashDeletions } from '../../service/runs/manual-run.js';
+import type { DryRunResult, RunService } from '../../service/runs/run-service.js';
 import { isoOrNull } from '../../store/runs/run-summary.js';
 import type { Store } from '../../store/store.js';
 import {
@@ -117,8 +116,8 @@ async function toRuleView(
 
 /** Converts dry-run results to an API response. Long lists are truncated, but the totals cover everything. */
 export function toDryRunView(
-  { runs, notes, error }: ManualRunResult<RunDetail> & { notes: string[] },
-  daemon: RulesRouteDependencies,
+  { runs, notes, error }: DryRunResult,
+  daemon: { readonly instance: Pick<Instance, 'secrets'> },
 ): z.infer<typeof dryRunSchema> {
   const sum = (key: 'file_count' | 'bytes'): number => runs.reduce((total, run) => total + run[key], 0);
   // When a file list is truncated, failures and deletions sort first so that they are still shown.

@@ -1,18 +1,22 @@
-// The routes that act on one run: retry, resend, cancel, approve, reject and dismiss.
+// The routes that act on one run: retry, resend, undo, cancel, approve, reject and dismiss.
 import * as z from 'zod';
+import type { Instance } from '../../service/instance.js';
 import type { RunService } from '../../service/runs/run-service.js';
 import type { Store } from '../../store/store.js';
+import { dryRunSchema, toDryRunView } from './rules.js';
 import { runIdParamsSchema as params } from './runs.js';
-import { responseSchemas, okResponseSchemas, OK, type Api } from './schemas.js';
+import { abortSignalFor, responseSchemas, okResponseSchemas, OK, type Api } from './schemas.js';
 
 /** The parts of the daemon that this file uses. */
 interface Dependencies {
   readonly store: Pick<Store, 'indexer' | 'stats'>;
+  readonly instance: Pick<Instance, 'secrets'>;
 }
 
 const tags = ['runs'];
 
-export function addRunActionRoutes(api: Api, { store }: Dependencies, runService: RunService): void {
+export function addRunActionRoutes(api: Api, daemon: Dependencies, runService: RunService): void {
+  const { store } = daemon;
   const response = responseSchemas(params);
 
   api.post(
@@ -44,6 +48,45 @@ export function addRunActionRoutes(api: Api, { store }: Dependencies, runService
     async (request) => ({ id: await runService.resend(request.params.id, request.body?.file) }),
   );
 
+  const undoBody = z
+    .strictObject({
+      force: z
+        .boolean()
+        .default(false)
+        .describe('Also if the trash lacks some files, or the copies may be the only ones.'),
+    })
+    .nullish();
+
+  api.post(
+    '/runs/:id/undo',
+    {
+      schema: {
+        summary:
+          "Put back what the run's syncs replaced or deleted, and remove what they added. Gives the new run",
+        tags,
+        params,
+        body: undoBody,
+        response,
+      },
+    },
+    async (request) => ({ id: await runService.undo(request.params.id, request.body?.force === true) }),
+  );
+
+  api.post(
+    '/runs/:id/undo/dry-run',
+    {
+      schema: {
+        summary: 'Show what an undo would do',
+        tags,
+        params,
+        body: undoBody,
+        response: responseSchemas(dryRunSchema),
+      },
+    },
+    async ({ params: { id }, body }, reply) =>
+      toDryRunView(await runService.dryRunUndo(id, body?.force === true, abortSignalFor(reply)), daemon),
+  );
+
   api.post(
     '/runs/:id/cancel',
     {
@@ -64,7 +107,7 @@ export function addRunActionRoutes(api: Api, { store }: Dependencies, runService
     '/runs/:id/approve',
     {
       schema: {
-        summary: 'Let a held run go on with its deletions',
+        summary: 'Let a held run go on with its deletions, and overwrite the edits that it found',
         tags,
         params,
         body: z

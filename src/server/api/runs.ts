@@ -5,10 +5,11 @@ import * as z from 'zod';
 import { describePlace } from '../../engine/place.js';
 import type { RuleSet } from '../../rules/rule.js';
 import { canResendOneFile } from '../../runs/retry-or-resend.js';
-import { findRuleForRun } from '../../service/browser/ad-hoc-rule.js';
+import { findRuleForRun } from '../../service/runs/ad-hoc-rule.js';
 import type { Instance } from '../../service/instance.js';
 import { registryOf } from '../../service/registry.js';
 import type { RunService } from '../../service/runs/run-service.js';
+import { undoStateOf } from '../../service/runs/undo-run.js';
 import { FILE_OUTCOMES, RUN_STATUSES } from '../../store/runs/records.js';
 import type { RunFilter, RunSearch } from '../../store/runs/run-search.js';
 import type { Store } from '../../store/store.js';
@@ -28,7 +29,7 @@ import {
 
 /** The parts of the daemon that this file uses. `ruleSet` changes with each reload, so it is read anew for each request. */
 interface Dependencies {
-  readonly store: Pick<Store, 'history' | 'search' | 'indexer'>;
+  readonly store: Pick<Store, 'history' | 'search' | 'indexer' | 'syncBaselines'>;
   readonly ruleSet: RuleSet;
   readonly instance: Instance;
 }
@@ -60,10 +61,12 @@ export const runSchema = runDetailSchema.extend({
   brought: z
     .object({ count: z.number(), files: z.array(z.string()) })
     .describe("The trigger's files, and the first of them."),
-  plan: z.string().nullable().describe('Names the deletions that wait for approval.'),
+  plan: z.string().nullable().describe('Names the deletions and overwritten edits that wait for approval.'),
   open: z.boolean().describe('Whether it is a failure that nothing has made good.'),
   rule_state: z.enum(['same', 'changed', 'gone']),
   resendable_steps: z.array(z.string()).describe('The steps that can send one of their files again.'),
+  undoable: z.boolean().describe('Whether it has changed files that its trash can put back.'),
+  undone_by: z.string().nullable().describe('The latest run that has undone it.'),
   repeated_by: z.array(z.object({ id: z.string(), retry: z.boolean() })),
 });
 
@@ -181,6 +184,7 @@ export function addRunRoutes(api: Api, daemon: Dependencies, runService: RunServ
                 .filter((step) => canResendOneFile(step, registryOf(rule).actions))
                 .map((step) => step.id)
             : [],
+        ...(await undoStateOf(daemon.store, run)),
         repeated_by: repeatedBy.map((other) => ({ id: other.id, retry: other.isRetry })),
       };
     },

@@ -28,7 +28,7 @@ import type { Instance } from '../instance.js';
 import { createRunEnvironment } from '../run-environment.js';
 import { hashDeletions, readOnlyTriggerState } from '../runs/manual-run.js';
 import { SILENT_OBSERVER } from '../runs/run-service.js';
-import { BROWSER_RULE, parseAdHocRule } from './ad-hoc-rule.js';
+import { BROWSER_RULE, parseAdHocRule } from '../runs/ad-hoc-rule.js';
 import { childBrowserPath, escapeRulePath, BrowserRoots, type BrowserPath } from './browser-roots.js';
 import { findFolderDifferences, type FolderDifference } from './compare-folders.js';
 import { ChangePlanner, type BrowserChange, type ChangePlan, type StepValue } from './plan-change.js';

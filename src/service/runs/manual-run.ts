@@ -10,7 +10,7 @@ import { dryRun, type RunObserver } from '../../runs/run-environment.js';
 import type { RunRequest } from '../../runs/run-request.js';
 import { Runner } from '../../runs/runner.js';
 import type { DueRun } from '../../store/deliveries/pending-files.js';
-import type { RunDetail, RunSummary } from '../../store/runs/records.js';
+import type { RunDetail, RunEvent, RunSummary } from '../../store/runs/records.js';
 import { NEVER } from '../../store/runs/run-summary.js';
 import { isServerRunning } from '../../store/server-lock.js';
 import type { Store } from '../../store/store.js';
@@ -34,6 +34,8 @@ export interface ManualRunOptions {
   readonly body?: string;
   /** If set, only the pending files of these runs are retried, and the triggers are not asked for new files. */
   readonly onlyPendingOf?: readonly string[];
+  /** If set, one run is made for this event, and the triggers are not asked for theirs. */
+  readonly event?: RunEvent;
   readonly observer: RunObserver;
   /** Receives the triggers' log messages. Aborting its signal cancels the runs. */
   readonly caller: CallContext;
@@ -65,7 +67,7 @@ export function assertHasRuleLabel({ cluster }: Instance, { name, runsOn }: Rule
  * or no trigger at all, one "run by hand" event is submitted as well. Resolves with the first error, if any.
  */
 export async function submitWaitingEvents(
-  { instance, ruleSet, rule, caller, force, body }: Omit<ManualRunOptions, 'observer'>,
+  { instance, ruleSet, rule, caller, force, body, event }: Omit<ManualRunOptions, 'observer'>,
   memory: TriggerStorage,
   isDryRun: boolean,
   submit: TriggerContext['submit'],
@@ -109,7 +111,7 @@ export async function submitWaitingEvents(
         triggers.flatMap(({ trigger }) => Object.entries(trigger.manualRunVariables?.(body) ?? {})),
       );
       await submitAttended({
-        event: { trigger: 'manual', cause: 'run by hand', time: Date.now(), timezone, variables },
+        event: event ?? { trigger: 'manual', cause: 'run by hand', time: Date.now(), timezone, variables },
       });
     }
     return undefined;

@@ -12,17 +12,19 @@ import type { RunMetadata } from '../../store/runs/run-history.js';
 import { NEVER } from '../../store/runs/run-summary.js';
 import type { Store } from '../../store/store.js';
 import { suggest } from '../../text/suggest.js';
-import { findRuleForRun } from '../browser/ad-hoc-rule.js';
 import type { Instance } from '../instance.js';
 import { registryOf } from '../registry.js';
 import { triggersOf } from '../rules/rule-links.js';
 import { findEventSite, hasLocalTrigger } from '../run-environment.js';
+import { createUndo, findRuleForRun } from './ad-hoc-rule.js';
 import {
   assertHasRuleLabel,
   dryRunManually,
   submitWaitingEvents,
+  type ManualRunOptions,
   type ManualRunResult,
 } from './manual-run.js';
+import { assertUndoable } from './undo-run.js';
 
 /** The parts of the daemon that `RunService` uses. Each reload replaces `ruleSet`, so do not cache it. */
 export interface RunServiceDependencies {
@@ -32,6 +34,9 @@ export interface RunServiceDependencies {
   readonly runner: Pick<Runner, 'retryPending' | 'schedulePoll' | 'submit'>;
   createCallContext(about?: Record<string, string>): CallContext;
 }
+
+/** What a dry run would do, and the messages of the rule's triggers. */
+export type DryRunResult = ManualRunResult<RunDetail> & { notes: string[] };
 
 export const SILENT_OBSERVER: RunObserver = {
   onLogEntry: () => undefined,
@@ -49,8 +54,8 @@ const conflict = (message: string, cure?: string): TowlineError =>
   new TowlineError('conflict', message, { cure });
 
 /**
- * The operations that users perform on a daemon's rules and runs: run now, dry run, cancel, approve, retry and
- * resend.
+ * The operations that users perform on a daemon's rules and runs: run now, dry run, cancel, approve, retry,
+ * resend and undo.
  */
 export class RunService {
   constructor(private readonly daemon: RunServiceDependencies) {}
@@ -119,20 +124,22 @@ export class RunService {
    * Reports what a rule would do, without changing anything. Pass `draft` to try a rule that has not been saved
    * yet.
    */
-  async dryRun(
-    name: string,
-    signal: AbortSignal,
-    draft?: RuleSet,
-  ): Promise<ManualRunResult<RunDetail> & { notes: string[] }> {
-    const { instance } = this.daemon;
+  dryRun(name: string, signal: AbortSignal, draft?: RuleSet): Promise<DryRunResult> {
     const [ruleSet, rule] = [draft ?? this.daemon.ruleSet, draft?.rules.get(name) ?? this.requireRule(name)];
-    const notes: string[] = [];
-    const addNote = (line: string): void => void notes.push(instance.secrets.mask(line));
-    const caller = { signal, trace: () => undefined, inform: addNote, warn: addNote };
-    return {
-      ...(await dryRunManually({ instance, ruleSet, rule, observer: SILENT_OBSERVER, caller })),
-      notes,
-    };
+    return this.preview({ ruleSet, rule }, signal);
+  }
+
+  /** Submits a run that undoes the syncs of run `id`, and resolves with the new run's id. */
+  async undo(id: string, force: boolean): Promise<string> {
+    const { rule, event } = await this.createUndoOf(id, force);
+    return (await this.submit(rule, { event: { ...event, asked: true } })) ?? '';
+  }
+
+  async dryRunUndo(id: string, force: boolean, signal: AbortSignal): Promise<DryRunResult> {
+    return this.preview(
+      { ruleSet: this.daemon.ruleSet, force, ...(await this.createUndoOf(id, force)) },
+      signal,
+    );
   }
 
   async cancel(id: string): Promise<void> {
@@ -206,6 +213,24 @@ export class RunService {
       },
     );
     return (await this.submit(rule, request)) ?? '';
+  }
+
+  private async preview(
+    options: Pick<ManualRunOptions, 'ruleSet' | 'rule' | 'event' | 'force'>,
+    signal: AbortSignal,
+  ): Promise<DryRunResult> {
+    const { instance } = this.daemon;
+    const notes: string[] = [];
+    const addNote = (line: string): void => void notes.push(instance.secrets.mask(line));
+    const caller = { signal, trace: () => undefined, inform: addNote, warn: addNote };
+    return { ...(await dryRunManually({ ...options, instance, observer: SILENT_OBSERVER, caller })), notes };
+  }
+
+  private async createUndoOf(id: string, force: boolean): Promise<ReturnType<typeof createUndo>> {
+    const { instance, ruleSet, store } = this.daemon;
+    const { run } = await this.requireRun(id);
+    await assertUndoable(store, run);
+    return createUndo(instance, ruleSet, run, force);
   }
 
   private async loadFinishedRun(id: string): Promise<EarlierRun> {

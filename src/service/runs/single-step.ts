@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import type { StepContext } from '../../actions/action.js';
 import { UNTRACKED_DELIVERIES } from '../../deliveries/step-deliveries.js';
 import type { EngineClient } from '../../engine/engine.js';
@@ -14,6 +15,7 @@ export function createStandaloneStepContext(
   sites: SiteRegistry,
 ): StepContext {
   return {
+    run: Date.now().toString(36) + randomBytes(3).toString('hex').slice(1),
     engine,
     sites,
     dryRun: false,

@@ -131,6 +131,7 @@ export class Trial {
       ...createRunEnvironment(instance, () => ruleSet, readOnlyTriggerState(undefined), observer),
       activity: { rules: () => ruleSet.rules.values(), store: () => Promise.resolve(undefined) },
       syncBaselines: {
+        changes: instance.syncBaselines.changes,
         openReadOnly: () => ({ load: () => Promise.resolve(new Map()) }),
         withLock: () => Promise.reject(new Error('A dry run takes no lock')),
       },

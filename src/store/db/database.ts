@@ -124,6 +124,7 @@ const PRIMARY_KEYS = {
   tracked_files: ['id'],
   file_deliveries: ['file', 'step', 'part'],
   delivered_contents: ['rule', 'hash'],
+  sync_changes: ['id'],
 } as const;
 
 /** Inserts rows. If a row with the same primary key exists, it is updated instead. */

@@ -312,6 +312,18 @@ export interface Tables {
    */
   sync_bases: { pair: string; key: string; record: string };
   /**
+   * What each sync with `trash` has changed in one folder, for `towline undo`. `folder` is its `placeKey`, `header`
+   * a `StoredChanges` as JSON, and `record` a `ChangeRecord` as JSON.
+   */
+  sync_changes: {
+    id: string;
+    run: string;
+    folder: string;
+    expires_at: number;
+    header: string;
+    record: string;
+  };
+  /**
    * The journal of partial files. `key` is the destination's `placeKey`, `owner` is the process that is writing the
    * file, and `record` is a `PartialFile` as JSON.
    */

@@ -1,16 +1,21 @@
 import type { BaselineRecords, BaselineStore } from '../../engine/sync/baseline.js';
 import { splitIntoChunks, upsert, type Database } from '../db/database.js';
 import type { Documents } from '../documents/documents.js';
+import { SyncChanges } from './sync-changes.js';
 
 /** Rows per statement. SQLite allows at most 32,766 parameters in a statement. */
 const ROWS_PER_STATEMENT = 2000;
 
 /** Stores the baseline of each pair of synced folders: the state on which the two sides last agreed. */
 export class SyncBaselines implements BaselineStore {
+  readonly changes: SyncChanges;
+
   constructor(
     private readonly database: Database,
     private readonly documents: Documents,
-  ) {}
+  ) {
+    this.changes = new SyncChanges(database);
+  }
 
   openReadOnly(pair: string): Pick<BaselineRecords, 'load'> {
     return { load: (keys) => this.load(pair, keys) };

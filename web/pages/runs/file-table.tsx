@@ -42,7 +42,13 @@ export function FileTable({
     >
       {files.map((file) => {
         const { outcome, step, source, target, reason, error, size, bytes, duration } = file;
-        const label = planned || outcome === 'held' ? PLANNED_LABELS[outcome] : undefined;
+        const plannedLabel =
+          outcome === 'held' && target
+            ? 'would replace'
+            : outcome === 'kept' && !target
+              ? 'would leave'
+              : PLANNED_LABELS[outcome];
+        const label = planned || outcome === 'held' ? plannedLabel : undefined;
         const reasonText =
           step === 'after'
             ? reason === 'failed'

@@ -31,7 +31,7 @@ function RunNotice({ run }: { run: RunView }): VNode | null {
   if (error && run.needs_approval)
     return (
       <Notice tone="warn" title={formatSentence(error.message)} actions={<ApprovalButtons run={run} />}>
-        <p>Look at the files below. An approval holds for these deletions, and for no others.</p>
+        <p>Look at the files below. An approval holds for these files, and for no others.</p>
       </Notice>
     );
   if (error && run.status !== 'running' && run.status !== 'canceled')
@@ -69,6 +69,7 @@ function RunSummary({ run }: { run: RunView }): VNode {
     ],
     ['Sent', run.finished && `${formatCount(run.file_count, 'file')}, ${formatBytes(run.bytes)}`],
     ['Repeats', run.repeats && linkTo(run.repeats)],
+    ['Undone by', run.undone_by && linkTo(run.undone_by)],
     ...repeatRuns
       .slice(-3)
       .map(({ id, retry }): [string, VNode] => [retry ? 'Retried as' : 'Sent again as', linkTo(id)]),

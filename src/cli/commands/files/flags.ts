@@ -1,5 +1,5 @@
 import { Option, type Command } from 'commander';
-import { COMPARISONS, CONFLICT_RULES, SYNC_MODES } from '../../../engine/sync/sides.js';
+import { COMPARISONS, CONFLICT_RULES, EDIT_POLICIES, SYNC_MODES } from '../../../engine/sync/sides.js';
 import { collectRepeatedFlag, type DeclareCommand, type CommandHandler } from '../../command.js';
 import { withSiteFlags } from '../../site-flags.js';
 
@@ -65,9 +65,35 @@ export function declareFileCommands(program: Command, declare: DeclareCommand): 
     )
     .option('--trash <duration>', 'keep what is deleted or replaced, for this long')
     .option('--trash-to <location>', 'where to keep it (default: .towline-trash on the side that changes)')
+    .option(
+      '--manifest [location]',
+      'keep content hashes at the destination, or in this file, and send only changed content',
+    )
+    .option('--staged', 'upload all files under temporary names, and then rename them together')
+    .addOption(
+      oneOf(
+        '--on-edit <policy>',
+        'what to do with a file that someone changed at the destination',
+        EDIT_POLICIES,
+      ),
+    )
     .option('--bandwidth <speed>', 'a limit, such as 10MB/s')
     .option('--dry-run', 'show what would be done, and change nothing')
-    .option('--force', 'pass the delete guard');
+    .option('--force', 'pass the delete guard, and overwrite the edits that hold the sync');
+  withSiteFlags(
+    add(
+      'undo <run> [folder]',
+      'Put back what a sync with a trash replaced or deleted, and remove what it added',
+      async () => (await import('./undo.js')).undo,
+    ),
+  )
+    .option(
+      '--trash-to <location>',
+      "with a folder: the sync's trash, if it is not .towline-trash in that folder",
+    )
+    .option('--manifest <location>', "with a folder: the sync's manifest, if it is on another site")
+    .option('--dry-run', 'show what would be done, and change nothing')
+    .option('--force', 'also if the trash lacks some files, or the copies may be the only ones');
   withComparisonFlags(
     add(
       'compare <here> <there>',

@@ -1,12 +1,15 @@
 import type { StepContext } from '../../../actions/action.js';
-import { Filter } from '../../../engine/filter.js';
+import { Filter, TRASH_NAME } from '../../../engine/filter.js';
+import { describePlace, joinPath, LOCAL_SITE } from '../../../engine/place.js';
+import type { StoredChanges, StoredPlace } from '../../../engine/sync/trash/change-record.js';
 import type { LinkMode } from '../../../engine/walk.js';
 import { toTowlineError, type TowlineError } from '../../../errors/error.js';
+import type { SiteRegistry } from '../../../rules/sites/site-registry.js';
 import { describeFile } from '../../../runs/describe-file.js';
 import { toFileRecord } from '../../../runs/progress/recorder.js';
 import { createStandaloneStepContext } from '../../../service/runs/single-step.js';
 import type { FileOutcome, FileRecord } from '../../../store/runs/records.js';
-import { formatCount, formatBytes, formatDuration } from '../../../text/format.js';
+import { formatCount, formatBytes, formatDuration, quoteShellWord } from '../../../text/format.js';
 import { EXIT, type CommandContext } from '../../command.js';
 import type { OneOffSetup } from './one-off-setup.js';
 
@@ -20,6 +23,18 @@ export interface FilterFlags {
 
 export function filterFromFlags({ include, exclude, ignoreCase }: FilterFlags): Filter {
   return new Filter({ include, exclude, ignoreCase });
+}
+
+/** Returns the command that undoes these changes, also on a machine that has another data folder. */
+function undoCommandFor({ run, root, trash, manifest }: StoredChanges, sites: SiteRegistry): string {
+  const quote = ({ site, path }: StoredPlace): string =>
+    quoteShellWord(describePlace({ site: sites.byId(site) ?? LOCAL_SITE, path }));
+  const isDefaultTrash = trash.site === root.site && trash.path === joinPath(root.path, TRASH_NAME);
+  return [
+    `towline undo ${run} ${quote(root)}`,
+    ...(isDefaultTrash ? [] : [`--trash-to ${quote(trash)}`]),
+    ...(manifest && manifest.site !== root.site ? [`--manifest ${quote(manifest)}`] : []),
+  ].join(' ');
 }
 
 /** Runs an action outside any rule, prints the results for its files, and resolves with the exit code. */
@@ -70,10 +85,14 @@ export async function runOneOffStep(
     terminal.print(
       `${dryRun ? 'Would copy' : 'Copied'} ${formatCount(copied, 'file')} (${formatBytes(bytes)})${took}${rest}.`,
     );
+  const undoable = dryRun ? [] : await instance.syncBaselines.changes.find({ run: step.run });
+  for (const command of new Set(undoable.map((changes) => undoCommandFor(changes, sites))))
+    terminal.print(`To undo this: ${command}`);
   if (error) terminal.printError(error);
   terminal.printJson({
     status: error ? 'failed' : 'succeeded',
     dry_run: dryRun,
+    ...(undoable.length > 0 && { run: step.run }),
     counts: { copied, ...others },
     bytes,
     files,

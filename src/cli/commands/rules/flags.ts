@@ -19,7 +19,10 @@ export function declareRuleCommands(program: Command, declare: DeclareCommand): 
   )
     .option('--dry-run', 'show what would be done, and change nothing')
     .option('--body <json>', 'stands in for the body of a webhook call')
-    .option('--force', 'pass the delete guard, and send pending files also to destinations that have them');
+    .option(
+      '--force',
+      'pass the delete guard and `on_edit`, and send pending files also to destinations that have them',
+    );
   add(
     'try <rule> [names...]',
     'Show what a rule would do with files of these names, with no connection and no file',
@@ -30,9 +33,10 @@ export function declareRuleCommands(program: Command, declare: DeclareCommand): 
     .option('--body <json>', 'stands in for the body of a webhook call');
   add('runs [id]', 'List runs, newest first, or show one', async () => (await import('./runs.js')).runs)
     .addOption(
-      new Option('--approve', 'let this run go on with the deletions that it is waiting on').conflicts(
-        'reject',
-      ),
+      new Option(
+        '--approve',
+        'let this run go on with the deletions and overwrites that it is waiting on',
+      ).conflicts('reject'),
     )
     .option('--reject', 'cancel this run, which a guard is holding')
     .option('--rule <name>', 'only runs of this rule')

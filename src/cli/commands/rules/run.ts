@@ -3,7 +3,7 @@ import { configError } from '../../../rules/config-error.js';
 import type { Rule, RuleSet } from '../../../rules/rule.js';
 import { BUILT_INS } from '../../../service/registry.js';
 import { dryRunManually, runManually, type ManualRunResult } from '../../../service/runs/manual-run.js';
-import type { RunSummary } from '../../../store/runs/records.js';
+import type { RunEvent, RunSummary } from '../../../store/runs/records.js';
 import { formatCount } from '../../../text/format.js';
 import { suggest } from '../../../text/suggest.js';
 import { EXIT, type CommandContext } from '../../command.js';
@@ -26,10 +26,12 @@ interface RuleOutcome {
   readonly runs: readonly RunSummary[];
 }
 
-async function runRule(
+/** Runs a rule in this process, and prints what it does. Given `event`, it makes one run for that event. */
+export async function runRule(
   context: CommandContext<RunFlags>,
   ruleSet: RuleSet,
   rule: Rule,
+  event?: RunEvent,
 ): Promise<RuleOutcome> {
   const { instance, terminal, flags, stop } = context;
   const { name } = rule;
@@ -39,6 +41,7 @@ async function runRule(
     instance,
     ruleSet,
     rule,
+    event,
     force: flags.force,
     body: flags.body,
     observer: createPrintingObserver(context, flags.dryRun, summary),

@@ -219,6 +219,14 @@ export class SftpSession implements Session {
     return this.links.make(path, pointsTo, caller);
   }
 
+  hardLink(path: string, newPath: string, caller: CallContext): Promise<void> | undefined {
+    // Other servers advertise the extension too, but only OpenSSH is known to stand on a real file system.
+    if (!this.channel.keepsOrder || !this.channel.hasExtension('hardlink@openssh.com')) return undefined;
+    return this.channel.callTraced(`link ${path} to ${newPath}`, caller, (sftp, done) =>
+      sftp.ext_openssh_hardlink(path, newPath, done),
+    );
+  }
+
   keepAlive(): void {
     void this.channel.call<string>('keep the connection alive', (sftp, done) => sftp.realpath('.', done));
   }

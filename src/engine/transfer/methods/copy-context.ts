@@ -98,7 +98,7 @@ export class CopyProgress {
 
   attributes(): FileAttributes & Pick<WriteRequest, 'durable'> {
     const { request, entry, mode, replaces, partial } = this.context;
-    const modified = request.keepTime === false ? undefined : entry.modified;
+    const modified = request.keepTime === false ? undefined : (request.modified ?? entry.modified);
     return { modified, mode, replaces, id: partial.id, durable: request.move === true || request.lastCopy };
   }
 

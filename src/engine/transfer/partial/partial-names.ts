@@ -21,6 +21,10 @@ export function hiddenPath(target: string, id: string): string {
   );
 }
 
+/** Returns the final name of the file that `hiddenPath` gave this name, or undefined if it is no such name. */
+export const targetOfHiddenName = (name: string): string | undefined =>
+  /^\.(.+)\.[\da-f]{12}\.towline-part$/s.exec(name)?.[1];
+
 /** Inserts an id before the extension: "a.csv" becomes "a.ID.csv". */
 export function insertIdInName(name: string, id: string): string {
   const { stem, ext } = splitExtension(name);

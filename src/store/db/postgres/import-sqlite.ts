@@ -32,6 +32,7 @@ const TABLES = [
   'file_deliveries',
   'sequence_numbers',
   'delivered_contents',
+  'sync_changes',
 ] as const;
 /** Matches the paths of the documents that a cluster shares. */
 const SHARED_DOCUMENT_PATH =

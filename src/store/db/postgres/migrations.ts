@@ -130,4 +130,13 @@ export const POSTGRES_MIGRATIONS: readonly string[] = [
     delivered_at BIGINT, PRIMARY KEY (rule, hash)
   );
   `,
+  `
+  CREATE TABLE sync_changes (
+    id TEXT PRIMARY KEY, run TEXT NOT NULL, folder TEXT NOT NULL, expires_at BIGINT NOT NULL, header TEXT NOT NULL,
+    record TEXT NOT NULL
+  );
+  CREATE INDEX sync_changes_by_run ON sync_changes (run);
+  CREATE INDEX sync_changes_by_folder ON sync_changes (folder);
+  CREATE INDEX sync_changes_by_expiry ON sync_changes (expires_at);
+  `,
 ];
