@@ -75,6 +75,20 @@ export class Folder {
     return this;
   }
 
+  /** Removes files or folders, and the folders that this leaves empty. */
+  remove(...names) {
+    for (const name of names) {
+      rmSync(this.at(name), { recursive: true });
+      for (
+        let folder = dirname(name);
+        folder !== '.' && readdirSync(this.at(folder)).length === 0;
+        folder = dirname(folder)
+      )
+        rmSync(this.at(folder), { recursive: true });
+    }
+    return this;
+  }
+
   /** All files below it, hidden ones too, in order. */
   names() {
     if (!existsSync(this.path)) return [];

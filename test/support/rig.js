@@ -12,8 +12,8 @@ export class Rig {
   logged = { trace: [], inform: [], warn: [] };
   #sites = 0;
 
-  constructor(scene) {
-    this.instance = new Instance({ data: scene.folder('data').path });
+  constructor(scene, dataFolder = 'data') {
+    this.instance = new Instance({ data: scene.folder(dataFolder).path });
     this.engine = this.instance.engine;
     void this.instance.store();
     this.client = this.clientFor('test');

@@ -67,6 +67,7 @@ export function createMemoryClient(files: MemoryFiles, caller: CallContext): Eng
     },
     withPlannedFiles: (_entries, work) => work(),
     realPlace: (folder) => Promise.resolve(folder),
+    capabilities: (site) => poolClient.capabilities(site),
     hasSavedCopy: () => false,
     findHalfWrittenFiles: () => Promise.resolve(new Set()),
     warmUp: () => undefined,

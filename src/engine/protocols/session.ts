@@ -18,6 +18,8 @@ export interface Entry {
   readonly mode?: number;
   /** The server's identifier for this version of the file (an ETag). */
   readonly version?: string;
+  /** True if every edit changes `version`. Many web servers make their ETags of the size and time alone. */
+  readonly isVersionExact?: boolean;
 }
 
 /** The contents of one folder. */

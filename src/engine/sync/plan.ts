@@ -71,6 +71,8 @@ export interface SyncPlan {
 
 interface PlanOptions extends Pick<SyncRequest, 'mode' | 'conflict' | 'filter'> {
   readonly offsets: PerSide<number>;
+  /** The sides that are object stores, where a folder exists only as long as it has files. */
+  readonly withoutEmptyFolders?: readonly Side[];
   /** Maps the key of each file that was replaced by an older version to the side on which that happened. */
   readonly rollbacks: ReadonlyMap<string, Side>;
 }
@@ -243,12 +245,14 @@ class SyncPlanner {
     const sideWithFolder = folder.source === undefined ? 'destination' : 'source';
     const [oppositeSide, path] = [otherSide(sideWithFolder), folder[sideWithFolder] ?? key];
     const mayMake = sideWithFolder === 'source' || mode === 'two-way';
+    const holdsEmptyFolders = (side: Side): boolean => !this.settings.withoutEmptyFolders?.includes(side);
     const wasDeleted =
       mode === 'two-way' ? folder.known : mode === 'mirror' && sideWithFolder === 'destination';
     if (
       folder[oppositeSide] === undefined &&
       mayMake &&
-      (this.neededFolders[oppositeSide].has(key) || (!wasDeleted && !filter.isSelective))
+      (this.neededFolders[oppositeSide].has(key) ||
+        (!wasDeleted && !filter.isSelective && holdsEmptyFolders(oppositeSide)))
     ) {
       for (const side of SIDES) this.markParentsNeeded(side, key);
       return {

@@ -11,7 +11,7 @@ import { matchSides, type MatchedSides } from './match.js';
 import { makePlan, type SyncPlan } from './plan.js';
 import { findRolledBackSide } from './restored-backups.js';
 import { assertNotNested, scanAll, scanChangedPaths, type Snapshot } from './scan.js';
-import { perSide, SIDES, type PerSide, type Side, type SyncRequest } from './sides.js';
+import { perSide, perSideAsync, SIDES, type PerSide, type Side, type SyncRequest } from './sides.js';
 
 /** A plan, together with the comparison that it was made from. */
 export interface PlannedSync {
@@ -100,7 +100,9 @@ export async function scanAndPlan(inputs: PlanInputs, touched?: readonly string[
     const side = findRolledBackSide(file, clocks);
     if (side) rollbacks.set(file.key, side);
   }
-  const plan = makePlan(matched, { ...request, offsets: summary.offsets, rollbacks });
+  const can = await perSideAsync((side) => engine.capabilities(request.roots[side].site));
+  const withoutEmptyFolders = SIDES.filter((side) => !can[side].folders);
+  const plan = makePlan(matched, { ...request, offsets: summary.offsets, rollbacks, withoutEmptyFolders });
   // Restoring a backup makes some files older and removes others, and the two effects may be reported in separate
   // batches of changed paths. So if this scan covered only the changed paths and found older or missing files, plan
   // again from a full scan.

@@ -5,6 +5,7 @@ import {
   compareFileTimes,
   MAX_ZONE_DIFFERENCE,
 } from '../file-version.js';
+import type { Entry } from '../place.js';
 import type { BaselineVersion } from './baseline.js';
 
 /**
@@ -36,11 +37,18 @@ export const latestSettledTime = (now: number): number => now - 2000 - 2 * CLOCK
  * since the last sync, pass the previously stored values as `before`.
  */
 export function toBaselineVersion(
-  { size, modified, precision, version: etag }: BaselineVersion,
+  {
+    size,
+    modified,
+    precision,
+    version: etag,
+    isVersionExact,
+  }: BaselineVersion & Pick<Entry, 'isVersionExact'>,
   now: number,
   before?: BaselineVersion,
 ): BaselineVersion {
   const version = { size, modified, precision, ...(etag !== undefined && { version: etag }) };
+  if (isVersionExact && etag !== undefined) return version;
   const doubtUntil =
     modified === undefined
       ? now

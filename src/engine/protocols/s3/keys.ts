@@ -41,7 +41,15 @@ export function objectEntry(
   { LastModified, ETag }: { LastModified?: Date; ETag?: string },
 ): Entry {
   const modified = LastModified && Math.floor(LastModified.getTime() / 1000) * 1000;
-  return { name, type: 'file', size, modified, precision: 1000, version: unquoteEtag(ETag) };
+  return {
+    name,
+    type: 'file',
+    size,
+    modified,
+    precision: 1000,
+    version: unquoteEtag(ETag),
+    isVersionExact: true,
+  };
 }
 
 export const folderEntry = (name: string): Entry => ({ name, type: 'directory', precision: 1000 });

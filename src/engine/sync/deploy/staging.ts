@@ -6,12 +6,12 @@ import { jsonHash } from '../../../text/json-hash.js';
 import type { EngineClient } from '../../engine.js';
 import { ASIDE_SUFFIX, foldersAbove } from '../../filter.js';
 import {
+  baseName,
   describePlace,
   joinPath,
   PARTIAL_SUFFIX,
   parentOf,
   placeInside,
-  placeKey,
   type Place,
 } from '../../place.js';
 import type { Replacement } from '../../transfer/partial/replace-by-rename.js';
@@ -42,8 +42,8 @@ export async function canRenameIn(engine: EngineClient, folder: Place): Promise<
 
 /** Uploads and removes the staged files of one sync. */
 export class Staging {
-  /** The staged files that an interrupted sync has left, and that this one has not used, by `placeKey`. */
-  private readonly leftovers = new Map<string, Place>();
+  /** The staged files that an interrupted sync has left, and that this one has not used, by name. */
+  private readonly leftovers = new Map<string, Place[]>();
   private refusesHiddenNames = false;
 
   constructor(protected readonly context: SendContext & { matched: { snapshots: PerSide<Snapshot> } }) {
@@ -52,8 +52,8 @@ export class Staging {
       for (const path of side === 'destination' || request.mode === 'two-way'
         ? matched.snapshots[side].staged
         : []) {
-        const place = placeInside(request.roots[side], path);
-        this.leftovers.set(placeKey(place), place);
+        const key = `${side} ${baseName(path)}`;
+        this.leftovers.set(key, [...(this.leftovers.get(key) ?? []), placeInside(request.roots[side], path)]);
       }
   }
 
@@ -61,10 +61,13 @@ export class Staging {
   async upload(step: CopyStep): Promise<StagedFile | undefined> {
     const { engine } = this.context;
     const { hidden, visible } = this.placesFor(step);
-    for (const place of [hidden, visible]) {
-      const left = this.leftovers.delete(placeKey(place)) ? await engine.stat(place) : undefined;
-      if (left && left.size === step.original.entry.size)
-        return { place, sent: step.original.entry, digest: step.digest, bytes: 0 };
+    for (const { path } of [hidden, visible]) {
+      // It may lie in a folder above, if the interrupted sync had staged it before it made the target's folder.
+      const places = this.leftovers.get(`${step.side} ${baseName(path)}`) ?? [];
+      const [place] = places;
+      if (!place || (await engine.stat(place))?.size !== step.original.entry.size) continue;
+      places.shift();
+      return { place, sent: step.original.entry, digest: step.digest, bytes: 0 };
     }
     if (this.refusesHiddenNames) return this.send(step, visible);
     try {
@@ -95,7 +98,7 @@ export class Staging {
 
   async removeLeftovers(): Promise<void> {
     const { engine } = this.context;
-    await inParallel(this.leftovers.values(), 64, (place) =>
+    await inParallel([...this.leftovers.values()].flat(), 64, (place) =>
       engine.remove(place).catch((error: unknown) => {
         if (!isRefusal(error)) throw error;
         engine.caller.warn(`${describePlace(place)} is left from an earlier sync, and could not be deleted.`);
