@@ -4,6 +4,7 @@ import { enterLab, furnishLab, LAB, labObstacle, makeFarSide } from '../test/lab
 import { Scene } from '../test/support/scene.js';
 import { CASES } from './cases.js';
 import { CLUSTER_CASES } from './cluster.js';
+import { DEPLOY_CASES } from './deploys.js';
 import { FEED_CASES } from './feeds.js';
 import { HISTORY_CASES } from './history.js';
 import { PARTNER_CASES } from './partners.js';
@@ -13,6 +14,7 @@ import { WORKFLOW_CASES } from './workflows.js';
 const words = process.argv.slice(2).filter((word) => word !== '--alone');
 const cases = [
   ...CASES,
+  ...DEPLOY_CASES,
   ...FEED_CASES,
   ...HISTORY_CASES,
   ...WORKFLOW_CASES,
