@@ -40,7 +40,10 @@ export type RunSteps = <T>(
 ) => Promise<TowlineError | undefined>;
 
 /** Returns the result that a step will have if it succeeds. Dry runs report this result too. */
-export function expectedResultOf({ roots }: Pick<SyncRequest, 'roots'>, step: SyncStep): SyncResult {
+export function expectedResultOf(
+  { roots, undoes }: Pick<SyncRequest, 'roots' | 'undoes'>,
+  step: SyncStep,
+): SyncResult {
   const { side, path, reason } = step;
   const place = placeInside(roots[side], path);
   if (step.kind === 'copy') {
@@ -48,7 +51,8 @@ export function expectedResultOf({ roots }: Pick<SyncRequest, 'roots'>, step: Sy
     return {
       outcome: 'copied',
       place: placeInside(roots[otherSide(side)], relative),
-      relative,
+      // In the trash, a file's path begins with the name of its sync's subfolder.
+      relative: undoes === undefined ? relative : path,
       entry,
       target: place,
       reason,

@@ -2,7 +2,7 @@
 // safe, and executes it.
 import { markHandled } from '../../async/parallel.js';
 import { TowlineError } from '../../errors/error.js';
-import { formatCount, formatDuration } from '../../text/format.js';
+import { formatDuration } from '../../text/format.js';
 import type { EngineClient } from '../engine.js';
 import { describePlace, placeInside, isLocal } from '../place.js';
 import { incompleteListingError } from '../walk.js';

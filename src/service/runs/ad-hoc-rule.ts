@@ -60,7 +60,10 @@ export function createUndo(
   force: boolean | undefined,
 ): { rule: Rule; event: RunEvent } {
   const label = ruleSet.rules.get(run.rule)?.runsOn;
-  const ownRule = { do: [{ [undo.name]: { run: run.id } }], ...(label !== undefined && { runs_on: label }) };
+  const ownRule = {
+    do: [{ name: 'undo', [undo.name]: { run: run.id } }],
+    ...(label !== undefined && { runs_on: label }),
+  };
   const event = {
     trigger: 'undo',
     cause: `undo of ${run.rule}, run ${run.id}`,

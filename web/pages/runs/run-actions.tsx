@@ -29,7 +29,7 @@ export function ApprovalButtons({ run: { id, plan, outcomes, error } }: { run: R
         variant="danger"
         confirm={[
           `${hasEdits ? 'Replace or delete' : 'Delete'} ${formatCount(outcomes.held ?? 0, 'file')}?`,
-          `The sync goes on, and ${hasEdits ? 'overwrites the changes to' : 'deletes'} the files of its plan. If the plan turns out otherwise, it asks again.`,
+          `The sync goes on, and ${hasEdits ? 'replaces or deletes' : 'deletes'} the files of its plan. If the plan turns out otherwise, it asks again.`,
         ]}
         onPress={() => callApi('POST', encodePath`runs/${id}/approve`, { plan })}
       />

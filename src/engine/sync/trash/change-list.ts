@@ -1,11 +1,13 @@
 import type { Entry } from '../../place.js';
 import { displacedBy, type CopyStep, type SyncStep } from '../plan.js';
-import { toBaselineVersion } from '../times.js';
 import type { ChangeRecord, FileChange, FileState } from './change-record.js';
 
-const toState = (entry: Entry, digest: string | undefined, seenAt: number): FileState => ({
-  ...toBaselineVersion(entry, seenAt),
-  ...{ mode: entry.mode, isLink: entry.type === 'link' || undefined, digest },
+const toState = (
+  { type, size, modified, precision, version, mode }: Entry,
+  digest: string | undefined,
+): FileState => ({
+  ...{ size, modified, precision, version, mode, digest },
+  isLink: type === 'link' || undefined,
 });
 
 /** A conflict that keeps both versions loses nothing, and so has nothing to undo. */
@@ -19,9 +21,6 @@ export class ChangeList {
   private readonly keptAs = new Map<string, string>();
   private planned: readonly SyncStep[] = [];
 
-  /** `scannedAt` is when the sync began to list its folders. */
-  constructor(private readonly scannedAt: number) {}
-
   plan(steps: readonly SyncStep[]): void {
     this.planned = steps;
   }
@@ -31,7 +30,7 @@ export class ChangeList {
   }
 
   noteCopied(step: CopyStep, arrived: Entry, digest: string | undefined): void {
-    this.copies.set(step, toState(arrived, digest, Date.now()));
+    this.copies.set(step, toState(arrived, digest));
   }
 
   /** Notes that the file `path` is in the trash under another name, because its own was taken. */
@@ -59,10 +58,10 @@ export class ChangeList {
     const [old, previous] = [displacedBy(step), 'previous' in step ? step.previous : undefined];
     // Until the copy has been seen, expect it to have its original's size and time. It has another ETag.
     const expected = (copy: CopyStep): FileState =>
-      toState({ ...copy.original.entry, version: undefined }, copy.digest, this.scannedAt);
+      toState({ ...copy.original.entry, version: undefined }, copy.digest);
     return {
       ...{ path, key, keptAs: this.keptAs.get(path), wasSynced: previous?.isSynced },
-      before: old && toState(old.entry, previous?.digest, this.scannedAt),
+      before: old && toState(old.entry, previous?.digest),
       after: step.kind === 'copy' ? (this.copies.get(step) ?? expected(step)) : undefined,
     };
   }

@@ -1,13 +1,12 @@
 // The record of what one sync has changed in one folder, from which `towline undo` works.
 import { findNameProblem, type Entry } from '../../place.js';
-import type { BaselineVersion } from '../baseline.js';
 import { hasOptionalFields, isRecord } from '../deploy/server-documents.js';
 import { parseNameTimestamp } from './trash-folder.js';
 
 export const CHANGE_RECORD_FORMAT = 1;
 
 /** One state of a file or link. */
-export interface FileState extends BaselineVersion, Pick<Entry, 'mode'> {
+export interface FileState extends Pick<Entry, 'size' | 'modified' | 'precision' | 'version' | 'mode'> {
   readonly isLink?: boolean;
   readonly digest?: string;
 }
@@ -94,7 +93,7 @@ const isSafePath = (path: unknown): boolean =>
 const isState = (state: unknown): boolean =>
   state === undefined ||
   (hasOptionalFields(state, {
-    ...{ size: 'number', modified: 'number', version: 'string', doubtUntil: 'number' },
+    ...{ size: 'number', modified: 'number', version: 'string' },
     ...{ mode: 'number', isLink: 'boolean', digest: 'string' },
   }) &&
     typeof state.precision === 'number');

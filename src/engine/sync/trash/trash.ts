@@ -30,7 +30,7 @@ const toStored = ({ site, path }: Place): StoredPlace => ({ site: site.id, path 
 
 /** The trash of one side, during one sync. */
 export class Trash {
-  readonly changes: ChangeList;
+  readonly changes = new ChangeList();
   private readonly id = randomUUID();
   private readonly root: Place;
   /** The name of this sync's subfolder. Undefined until `open` has chosen one. */
@@ -40,7 +40,6 @@ export class Trash {
   private readonly madeFolders = new Map<string, Promise<void>>();
 
   constructor(private readonly options: TrashOptions) {
-    this.changes = new ChangeList(options.time);
     this.root = options.request.roots[options.side];
   }
 

@@ -61,7 +61,8 @@ class Undo {
     if (!this.options.force) this.assertSafe(plan, pathsThatAre('lost'));
     await this.reportLeftAlone(changed, 'changed since the run', snapshots.destination);
     await this.reportLeftAlone(pathsThatAre('lost'), 'no longer in the trash', snapshots.destination);
-    if (this.options.dryRun) await previewPlan(plan, { roots: this.roots }, this.dependencies.runSteps);
+    if (this.options.dryRun)
+      await previewPlan(plan, { roots: this.roots, undoes: this.target.run }, this.dependencies.runSteps);
     else if (stepsOf(plan).length > 0) await this.execute(plan, snapshots, records);
     return pathsThatAre('as-before').length;
   }
