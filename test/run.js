@@ -2,8 +2,9 @@
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { readdirSync } from 'node:fs';
-import { availableParallelism } from 'node:os';
+import { availableParallelism, cpus } from 'node:os';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { withSourcePositions } from '../scripts/source-positions.js';
 import { findTool } from './lab/install.js';
@@ -83,12 +84,28 @@ async function runFile(name) {
   else if (wanted.length > 0) for (const [line] of skipLines) console.log(`     ${line}`);
 }
 
-// Many tests wait for timers, so there are more workers than cores.
-await Promise.all(
-  Array.from({ length: Math.min(availableParallelism() + 2, 8) }, async () => {
-    for (let name; (name = files.shift());) await runFile(name);
-  }),
-);
+/** Resolves with how many cores were idle, on average, during the next half second. */
+async function idleCores() {
+  const idleMs = () => cpus().reduce((sum, { times }) => sum + times.idle, 0);
+  const [idleBefore, started] = [idleMs(), performance.now()];
+  await sleep(500, undefined, { ref: false });
+  return (idleMs() - idleBefore) / (performance.now() - started);
+}
+
+// Many tests wait for timers, so more files run at once than there are cores, and still more while a core is idle.
+const usualFiles = Math.min(availableParallelism() + 2, 8);
+const running = new Set();
+function startNextFile() {
+  const run = runFile(files.shift()).then(() => void running.delete(run));
+  running.add(run);
+}
+while (files.length > 0) {
+  const hasRoom =
+    running.size < usualFiles ||
+    ((await Promise.race([idleCores(), ...running])) > 0.3 && running.size < 2 * usualFiles);
+  if (hasRoom) startNextFile();
+}
+await Promise.all(running);
 
 if (totals.onSubstitutes > 0)
   console.log(

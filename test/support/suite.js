@@ -45,11 +45,17 @@ export function suite(name) {
   return test;
 }
 
-/** Resolves with the first truthy result. The deadline only bounds a failing test. */
+/**
+ * Resolves with the first truthy result. The deadline only bounds a failing test.
+ * An asynchronous condition usually makes another process work, so it is checked less often as the wait goes on.
+ */
 export async function until(condition, what = String(condition)) {
-  for (const deadline = Date.now() + TEST_TIMEOUT_MS / 3; Date.now() < deadline; await sleep(20)) {
-    const result = await condition();
+  const started = performance.now();
+  for (let waited = 0; waited < TEST_TIMEOUT_MS / 3; waited = performance.now() - started) {
+    const answer = condition();
+    const result = await answer;
     if (result) return result;
+    await sleep(answer instanceof Promise ? Math.min(20 + waited / 5, 200) : 20);
   }
   throw new Error(`Never came true: ${typeof what === 'function' ? what() : what}`);
 }
