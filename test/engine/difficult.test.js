@@ -391,7 +391,8 @@ test.lab(
         sites: { s: remote.site() },
         rules: manualRules({ r: steps, tree: [{ delete: { from: 's:w/old', folders: true } }] }),
       });
-      const folder = remote.sub('w').write({ 'old/a ü': 'one', 'gone/b': '' });
+      // Old files, because `move` waits 30 seconds for a new one to settle.
+      const folder = remote.sub('w').write({ 'old/a ü': 'one', 'gone/b': '' }, 1e12);
       await project.ok('run', 'r');
       assert.equal(folder.tree(), { 'live/a ü': 'one' });
       const hides = remote.server.kind === 'nginx';
