@@ -12,10 +12,12 @@ import { enterLab, furnishLab, LAB, labObstacle, makeSmallLab } from './lab/sand
 import { removeTree } from './support/files.js';
 
 const FILE_TIMEOUT_MS = 8 * 60_000;
-/** These start first, so that the run does not end with one of them alone. */
-const SLOW = /install|two-way|failover|watch|resume|runs.runs|difficult|cli.sites|web/;
+/** These take over a minute. They start first, so that the run does not end with one of them alone. */
+const SLOW =
+  /model|failover|sharing|conformance|difficult|resume|two-way|cli.sites|runs.runs|watch|feed|alert-delivery|publish|install|soak|fixtures|misfortune|server.runs|poll|web/;
 const here = fileURLToPath(new URL('.', import.meta.url));
 const wanted = process.argv.slice(2);
+const isPackageTest = (name) => name.endsWith('install.test.js');
 
 const files = readdirSync(here, { recursive: true })
   .filter(
@@ -28,7 +30,7 @@ if (files.length === 0) {
   process.exit(2);
 }
 // The test of the package packs dist/ as it is.
-if (!LAB && files.some((name) => name.endsWith('install.test.js'))) {
+if (!LAB && files.some(isPackageTest)) {
   const { status } = spawnSync(process.execPath, [join(here, '../scripts/setup.js'), '--declarations'], {
     stdio: 'inherit',
   });
@@ -52,7 +54,10 @@ const needs = [];
 
 async function runFile(name) {
   const started = performance.now();
+  // Extra certificates triple the time that Node takes to start. Only npm may need them, to reach its registry.
+  const env = { ...process.env, ...(!isPackageTest(name) && { NODE_EXTRA_CA_CERTS: undefined }) };
   const child = spawn(process.execPath, [join(here, name)], {
+    env,
     stdio: ['ignore', 'pipe', 'pipe'],
     timeout: FILE_TIMEOUT_MS,
     killSignal: 'SIGKILL',
