@@ -110,7 +110,8 @@ class SideMatcher {
       for (const side of SIDES) if (found[side]) result.occupiedFolders[side].add(parentPath(key));
     }
     for (const key of records.keys()) if (this.isIncluded(key.replace(/\/$/, ''))) result.staleKeys.push(key);
-    const digestOf = (side: Side, { path, entry }: SideEntry, length?: number): Promise<string> =>
+    const digestOf = async (side: Side, { path, entry }: SideEntry, length?: number): Promise<string> =>
+      (length === undefined ? this.snapshots[side].digests?.get(path) : undefined) ??
       engine.digest(placeInside(comparison.roots[side], path), entry, length);
     await inParallel(
       toCompare,

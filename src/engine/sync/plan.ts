@@ -210,7 +210,10 @@ class SyncPlanner {
         original,
         replaced,
         previous: replaced && previousContentOf(file, side),
-        digest: file.digests?.[from],
+        // The hash of a file that looks unchanged is only assumed, and the transfer would fail on a wrong one.
+        digest:
+          (file.changed[from] ? file.digests?.[from] : undefined) ??
+          this.matched.snapshots[from].digests?.get(original.path),
         reason: file.edit ?? reason,
       }
     );

@@ -43,6 +43,8 @@ export interface Snapshot {
   readonly ignoredLinks: string[];
   /** The paths of the staged files that an interrupted sync has left. They are not in `leftOut`. */
   readonly staged: string[];
+  /** The content hashes of the files, by path, if they were computed during the scan. */
+  readonly digests?: ReadonlyMap<string, string>;
   /** The reasons why the scan may have missed files. Empty for a complete scan. */
   readonly gaps: string[];
 }
@@ -117,6 +119,22 @@ export async function assertNotNested(engine: EngineClient, roots: PerSide<Place
   );
 }
 
+/** Hashes the source's files. One that cannot be read is left out, and fails when its hash is needed. */
+async function hashFiles(
+  engine: EngineClient,
+  { roots, filter }: CompareOptions,
+  files: ReadonlyMap<string, Entry>,
+): Promise<Map<string, string>> {
+  const [digests, now] = [new Map<string, string>(), Date.now()];
+  await inParallel(files, 16, async ([path, entry]) => {
+    engine.caller.signal.throwIfAborted();
+    if (filter.isSelective && !filter.acceptsFile(path, entry, now)) return;
+    const digest = await engine.digest(placeInside(roots.source, path), entry).catch(() => undefined);
+    if (digest !== undefined) digests.set(path, digest);
+  });
+  return digests;
+}
+
 async function scanSide(
   engine: EngineClient,
   comparison: CompareOptions,
@@ -151,7 +169,12 @@ async function scanSide(
   if (!(await present)) return emptySnapshot(true);
   const tree = await walking;
   if (links === 'keep') dropLinkTimes(tree.files);
-  return { ...tree, missing: false, leftOut, ignoredLinks, staged };
+  // With a manifest, every local file has to be hashed. Doing it now uses the time that the server takes to answer.
+  const digests =
+    manifest && side === 'source' && isLocal(roots.source)
+      ? await hashFiles(engine, comparison, tree.files)
+      : undefined;
+  return { ...tree, missing: false, leftOut, ignoredLinks, staged, digests };
 }
 
 /** Scans both sides in full. `rootsExisted` says that the last sync found files, so that listing can start sooner. */

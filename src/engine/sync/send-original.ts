@@ -26,12 +26,13 @@ export interface SendContext {
 
 /** Returns the options with which a transfer computes or checks the hash of the bytes that it sends. */
 function hashOptions(
-  { roots, manifest, staged, trash }: SyncRequest,
+  { roots, manifest, staged, trash, undoes }: SyncRequest,
   { side, original, digest }: CopyStep,
 ): Pick<TransferRequest, 'checksum' | 'hashWith'> {
   // Hashing keeps a copy between servers from staying on the server, so only a manifest asks for that.
   const isWanted = manifest !== undefined || ((staged === true || trash) && isLocal(roots[otherSide(side)]));
-  if (!isWanted || original.entry.type === 'link') return {};
+  // An undo has checked the file in the trash already.
+  if (!isWanted || undoes !== undefined || original.entry.type === 'link') return {};
   return digest === undefined ? { hashWith: 'sha256' } : { checksum: { algorithm: 'sha256', hex: digest } };
 }
 
@@ -69,7 +70,8 @@ export async function sendOriginal(
       ...hashing,
       ...options,
     });
-    const digest = result.hashes?.sha256 ?? (isSameVersion(entry, result.entry) ? earlyDigest : undefined);
+    const known = request.undoes === undefined ? earlyDigest : (earlyDigest ?? step.digest);
+    const digest = result.hashes?.sha256 ?? (isSameVersion(entry, result.entry) ? known : undefined);
     return { outcome: result.outcome, sent: result.entry, bytes: result.bytes, digest };
   } catch (error) {
     if (hasCode(error, 'checksum-mismatch'))

@@ -97,6 +97,15 @@ test('the staged files of a killed deploy are removed if the next has other cont
   assert.equal([await site.visible(), site.folders()], [OLD, []]);
 });
 
+test('a hash that the data folder remembers of the source cannot block a copy', async (scene) => {
+  const site = await Deployer.to(scene, 'local', { keepsData: true });
+  const options = { staged, trash: true, modified: 1e12 };
+  await site.deploy({ a: 'one' }, options);
+  site.remote.write({ a: 'edited' });
+  await site.deploy({ a: 'two' }, options);
+  assert.equal(await site.visible(), { a: 'two' });
+});
+
 test.lab('a replaced file keeps its mode, and links are made too', async (scene) => {
   const site = await deployedSite(scene, 'openssh');
   chmodSync(site.remote.at('style.css'), 0o600);

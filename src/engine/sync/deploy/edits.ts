@@ -54,7 +54,7 @@ async function examine(
         !isFirstSeenFresh(known.destination)
       : hasSizeOf(known.destination) && (await digestOf('destination', found)) === known.digest;
   if (isAsRecorded || (next && (await digestOf('destination', found)) === next))
-    return { ...file, changed: { source: true, destination: false }, digests };
+    return { ...file, changed: { ...file.changed, destination: false }, digests };
   // An approval is for this content. A further edit within the same second may keep the size and time.
   if (known && request.onEdit === 'hold') await digestOf('destination', found);
   return { ...file, digests, edit: known ? EDITED : hasRecords ? ADDED : UNKNOWN };

@@ -50,7 +50,7 @@ const ENTRY_FIELDS = {
 } as const;
 
 /** Returns the entry for a file. Its fields are always in one order, so that equal entries have equal text. */
-const toEntry = ({
+function toEntry({
   size,
   modified,
   precision,
@@ -58,10 +58,17 @@ const toEntry = ({
   doubtUntil,
   hash,
   next,
-}: ManifestEntry): ManifestEntry => ({
-  ...{ size, modified, precision: precision === 1000 ? undefined : precision, version, doubtUntil },
-  ...{ hash, next },
-});
+}: ManifestEntry): ManifestEntry {
+  return {
+    size,
+    modified,
+    precision: precision === 1000 ? undefined : precision,
+    version,
+    doubtUntil,
+    hash,
+    next,
+  };
+}
 
 /** The manifest of one destination, as it was read and as the sync changes it. */
 export class Manifest {

@@ -124,7 +124,9 @@ export async function findChanges(
   const remote = (await recordsInTrash(engine, trash, root)).filter(
     (record) => !local.some(({ run, stamp }) => run === record.run && stamp === record.stamp),
   );
-  const all = [...local, ...remote].sort((a, b) => a.stamp.localeCompare(b.stamp));
+  // The data folder knows the order to the millisecond. Records in the trash have no two stamps alike.
+  const all =
+    remote.length === 0 ? local : [...local, ...remote].sort((a, b) => a.stamp.localeCompare(b.stamp));
   const run = wanted === LAST_RUN ? await findLastRun(all) : wanted;
   const found = run === undefined ? [] : await recordsOfRun(all, run);
   const latest = found.at(-1);
