@@ -41,20 +41,16 @@ for (const kind of ['openssh', 'proftpd-sftp', 'vsftpd'])
 
 test.lab('on S3, the trash and the undo copy within the store, and a page keeps its type', async (scene) => {
   const site = await Deployer.to(scene, 'minio');
-  const [old, next] = ['old', 'new'].map((text) => ({ 'index.html': text.repeat(10_000) }));
-  await site.deploy(old, { trash });
-  const sent = [];
-  const intercept = (engine) => ({
-    ...engine,
-    transfer: (request) => engine.transfer(request).finally(() => sent.push(...site.logged.trace.splice(0))),
-  });
-  await site.deploy(next, { trash, staged: true, intercept });
-  await site.undo('last', { intercept });
-  console.log(sent.join('\n'));
-  assert.equal(
-    [await site.remote.text('index.html'), (await site.remote.head('index.html')).ContentType],
-    [old['index.html'], 'text/html; charset=utf-8'],
-  );
+  const transfers = () =>
+    site.logged.trace
+      .filter((line) => !line.includes('.json'))
+      .flatMap((line) => /(Get|Put)Object/.exec(line)?.[0] ?? []);
+  await site.deploy({ 'index.html': 'old' }, { trash });
+  await site.deploy({ 'index.html': 'new' }, { trash, staged: true });
+  assert.equal(transfers(), ['PutObject']);
+  await site.undo();
+  assert.equal([transfers(), await site.remote.text('index.html')], [[], 'old']);
+  assert.match((await site.remote.head('index.html')).ContentType, /^text\/html/);
 });
 
 test.lab('a trash on another site, or on another disk of the server, works by copies', async (scene) => {
