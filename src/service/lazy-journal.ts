@@ -31,6 +31,8 @@ export class LazyJournal implements PartialJournal {
     if (journal) return journal.save(partial, shouldRelease);
     if (!partial.resumable) return;
     this.unsaved.set(partial.id, partial);
+    // The parts in an object store are invisible, but are paid for until someone removes them.
+    if (partial.uploadId !== undefined) return this.flush();
     this.timer ??= setTimeout(() => void this.flush(), CREATE_DELAY_MS).unref();
   }
 

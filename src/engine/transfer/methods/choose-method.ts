@@ -58,7 +58,8 @@ export function chooseMethod({
 }: CopyConditions): CopyMethod {
   const width = Math.min(from.width, to.width);
   const canSplit = size >= MIN_SPLIT_BYTES && !text && from.can.ranges && width !== Infinity;
-  if (canSplit && resumable && to.can.ranges && width > 1) return { kind: 'ranges', width };
+  if (canSplit && resumable && to.can.ranges && to.can.writeOffset && width > 1)
+    return { kind: 'ranges', width };
 
   const { parts } = to.can;
   if (canSplit && parts && !isResumed && !isExposed) {
