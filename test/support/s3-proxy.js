@@ -13,7 +13,7 @@ export const refusal = (status, code, headers = {}, more = '') => ({
 function operationOf({ method, headers }, query) {
   const isCopy = 'x-amz-copy-source' in headers;
   if (query.has('list-type')) return 'ListObjects';
-  if (query.has('uploads')) return 'CreateMultipartUpload';
+  if (query.has('uploads')) return method === 'GET' ? 'ListMultipartUploads' : 'CreateMultipartUpload';
   if (!query.has('uploadId'))
     return (
       { GET: 'GetObject', HEAD: 'HeadObject', DELETE: 'DeleteObject' }[method] ??

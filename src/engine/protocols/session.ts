@@ -120,6 +120,11 @@ export interface MultipartUpload {
   readonly parts: number;
 }
 
+/** Takes a copy's content in order. See `Session.startCheck`. */
+export interface ContentCheck {
+  update(chunk: Buffer): void;
+}
+
 /** The file that an object store is to copy. */
 export interface StoredSource {
   readonly site: Site;
@@ -169,6 +174,8 @@ export interface Multipart {
     request: FileAttributes & { size: number },
     caller: CallContext,
   ): Promise<number | undefined>;
+  /** Cancels the uploads to `path` that began too long ago to be still going on, whoever began them. */
+  abortStale?(path: string, caller: CallContext): Promise<void>;
   /** Cancels the upload and deletes any parts that were uploaded. */
   abort(upload: MultipartUpload, caller: CallContext): Promise<void>;
 }
@@ -215,10 +222,12 @@ export interface Session {
   /** Returns what was stored with a file when it was uploaded, or undefined if the file does not exist. */
   origin?(path: string, caller: CallContext): Promise<UploadOrigin | undefined>;
   /**
-   * Throws if `copy` differs from the checksum that the server keeps for this version of the file. A read of a whole
-   * file does that by itself, so this is for a copy that was put together from ranges.
+   * Begins to check a copy against the checksum that the server keeps for this version of the file, if it keeps one. A
+   * read of a whole file does that by itself, so this is for a copy that is put together from ranges.
    */
-  checkCopy?(path: string, entry: Entry, copy: Chunks, caller: CallContext): Promise<void>;
+  startCheck?(path: string, entry: Entry, caller: CallContext): Promise<ContentCheck | undefined>;
+  /** Throws unless the content that `check` was given matches. Any session of the account may have begun it. */
+  finishCheck?(check: ContentCheck, caller: CallContext): Promise<void>;
   read(path: string, request: ReadRequest, caller: CallContext): AsyncIterable<Buffer>;
   /** Writes a file, and resolves with the size that the server reports for it afterwards, if any. */
   write(
@@ -293,7 +302,7 @@ export interface Session {
 }
 
 /** The methods of a session that are needed to use it as the source of a copy. */
-export type ReadableSession = Pick<Session, 'stat' | 'read' | 'hash' | 'checkCopy'>;
+export type ReadableSession = Pick<Session, 'stat' | 'read' | 'hash' | 'startCheck' | 'finishCheck'>;
 
 /** What a protocol needs, besides the site, to open a session. */
 export interface SessionOptions {

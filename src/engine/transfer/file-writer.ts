@@ -11,12 +11,7 @@ import type { MailboxCopy } from './mailbox/mailbox-copy.js';
 import type { CopyProgress, EndCapabilities } from './methods/copy-context.js';
 import { CopyAttempt } from './methods/copy.js';
 import { wasCommitted, commit } from './partial/commit.js';
-import {
-  isVisibleWhileWritten,
-  usesFinalName,
-  type PartialFile,
-  type PartialJournal,
-} from './partial/journal.js';
+import { usesFinalName, type PartialFile, type PartialJournal } from './partial/journal.js';
 import type { PartialNaming } from './partial/partial-names.js';
 import type { PartialTransfer } from './partial/partial-transfer.js';
 import { acceptsName, findAlteredName, isRenameForbidden, isPartialFileGone } from './partial/probes.js';
@@ -136,7 +131,9 @@ export class FileWriter {
         attempt.isBlind,
       );
     this.close();
-    if (partial && isVisibleWhileWritten(partial)) await this.partialTransfer.forget();
+    // An object's journal entry stays until the result is recorded, because it has the id that shows its arrival.
+    if (partial?.appearsWhole) partial.verified = true;
+    else if (partial && usesFinalName(partial)) await this.partialTransfer.forget();
     return { hash: partial?.hash, hashes: partial?.hashes };
   }
 
@@ -238,12 +235,7 @@ export class FileWriter {
     const { request, dependencies } = this;
     const { caller } = attempt.poolClient;
     const { place, existing } = attempt.destination;
-    if (partial.appearsWhole) {
-      // The recipient may collect the object before the receipt is stored. The journal then shows that it arrived.
-      Object.assign(partial, { verified: true, deliveryId: request.deliveryId });
-      if (request.deliveryId !== undefined) await dependencies.journal.save(partial);
-      return;
-    }
+    if (partial.appearsWhole) return;
     if (usesFinalName(partial)) return this.warnOfFinalName(attempt);
     // Check that the partial file still exists before marking it as verified in the journal. After that mark, Towline
     // would take a missing partial file as proof that the rename had succeeded.

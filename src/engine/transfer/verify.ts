@@ -98,15 +98,6 @@ export class Verifier {
     if (this.context.partial.appearsWhole) await this.verifyChecksum(from);
   }
 
-  /** Checks a download that came in pieces against the checksum that its server keeps, if it keeps one. */
-  async verifyPieces(from: ReadableSession, to: ReadableSession): Promise<void> {
-    const { request, entry, partial } = this.context;
-    const { caller } = this.poolClient;
-    if (!isLocal(request.target) || request.verify === 'none') return;
-    const copy = to.read(partial.path, { start: 0, expected: entry }, caller);
-    await from.checkCopy?.(request.source.path, entry, copy, caller);
-  }
-
   /** Throws if the size that the server reported for the copy is not one of the expected sizes. */
   verifySize(reported: number | undefined, expected: readonly number[]): void {
     const { target, verify } = this.context.request;

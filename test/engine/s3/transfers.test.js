@@ -165,6 +165,26 @@ test.lab('parts are kept for a retry, but not after a refusal, an edit or a day'
   assert.equal([await kept(), await remote.keys()], [[], []]);
 });
 
+test.lab('an upload removes what others left of the same file over a week ago', async (scene) => {
+  const { rig, local, remote, here, there } = await watched(scene);
+  const begin = async (name) => (await remote.sdk.createMultipartUpload(remote.at(name))).UploadId;
+  const [old, recent] = [await begin('a'), await begin('a')];
+  remote.hooks.answer = (answer, { operation }) => {
+    if (operation !== 'ListMultipartUploads') return;
+    answer.body = String(answer.body).replace(new RegExp(`(${old}.*?<Initiated>)\\d{4}`), '$12020');
+  };
+  local.write({ a: LARGE });
+  await rig.send(here, 'a', there);
+  const { Uploads } = await remote.sdk.listMultipartUploads({
+    Bucket: remote.name,
+    Prefix: remote.at('a').Key,
+  });
+  assert.equal(
+    Uploads.map(({ UploadId }) => UploadId),
+    [recent],
+  );
+});
+
 test.lab('an upload that the store has dropped starts again', async (scene) => {
   const { rig, local, remote, here, there } = await watched(scene);
   local.write({ a: LARGE });

@@ -1,13 +1,15 @@
 // Carries the SDK's requests, so that a site's proxy, certificates and timeout apply to S3 as to any other protocol.
 import { Agent, request, type ClientRequest, type IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
+import { isDeepStrictEqual } from 'node:util';
 import { onAbort } from '../../../async/abort.js';
+import { markHandled } from '../../../async/parallel.js';
 import { TowlineError } from '../../../errors/error.js';
 import { formatDuration } from '../../../text/format.js';
 import { describeRoute, dial } from '../network/dial.js';
 import { createTlsOptions, describeTls, startTls } from '../network/tls.js';
 import type { Chunks, SessionOptions } from '../session.js';
-import { describeSite, type Site } from '../site.js';
+import { describeSite, type Endpoint, type Site } from '../site.js';
 import { checkCertificate } from '../trust.js';
 
 /** A signed request, as the SDK hands it to its request handler. */
@@ -37,6 +39,20 @@ export interface SendOptions {
   readonly extraMs?: number;
 }
 
+/** Where a request goes. */
+export interface Address extends Endpoint {
+  readonly isSecure: boolean;
+}
+
+export function addressOf({
+  protocol,
+  hostname,
+  port,
+}: Pick<SignedRequest, 'protocol' | 'hostname' | 'port'>): Address {
+  const isSecure = protocol === 'https:';
+  return { host: hostname.replace(/^\[|\]$/g, ''), port: port ?? (isSecure ? 443 : 80), isSecure };
+}
+
 /** A body is written in slices of this size, so that a slow link does not look like a silent one. */
 const SLICE_BYTES = 128 * 1024;
 
@@ -60,6 +76,7 @@ const isStreamed = (body: SignedRequest['body']): body is Chunks =>
 export class S3Connection {
   private readonly agent = new Agent({ keepAlive: true, maxSockets: 1 });
   private readonly closing = new AbortController();
+  private early: { readonly address: Address; readonly socket: Promise<Socket> } | undefined;
 
   constructor(
     private readonly site: Site,
@@ -67,7 +84,11 @@ export class S3Connection {
   ) {
     // The agent speaks plain HTTP over whatever socket it is given, which may be an encrypted one.
     this.agent.createConnection = ({ host, port, ...rest }, done) => {
-      this.dial(host ?? '', Number(port), 'isSecure' in rest && rest.isSecure === true).then(
+      this.takeSocket({
+        host: host ?? '',
+        port: Number(port),
+        isSecure: 'isSecure' in rest && rest.isSecure === true,
+      }).then(
         (socket) => done?.(null, socket),
         (error: unknown) => done?.(error as Error, undefined as never),
       );
@@ -79,18 +100,23 @@ export class S3Connection {
     return this.closing.signal.aborted;
   }
 
+  /** Connects before there is a request. If that fails, the first request gets the error. */
+  connectEarly(address: Address): void {
+    this.early = { address, socket: markHandled(this.dial(address)) };
+  }
+
   /** Resolves when the response's headers have come. The caller must read or destroy its body. */
   async send(signed: SignedRequest, options: SendOptions): Promise<RawResponse> {
     const { method, path, headers, body } = signed;
     options.trace?.(`> ${method} ${targetOf(signed)}${headers.range ? ` ${headers.range}` : ''}`);
     for (;;) {
-      const isSecure = signed.protocol === 'https:';
-      const address = {
-        host: signed.hostname.replace(/^\[|\]$/g, ''),
-        port: signed.port ?? (isSecure ? 443 : 80),
-      };
-      const all = { ...address, isSecure, agent: this.agent, method, path: targetOf(signed), headers };
-      const outgoing = request(all);
+      const outgoing = request({
+        ...addressOf(signed),
+        agent: this.agent,
+        method,
+        path: targetOf(signed),
+        headers,
+      });
       try {
         const response = await this.exchange(outgoing, body, options);
         const statusCode = response.statusCode ?? 0;
@@ -112,6 +138,7 @@ export class S3Connection {
       new TowlineError('connection-lost', `The connection to ${describeSite(this.site)} was closed`),
     );
     this.agent.destroy();
+    this.early?.socket.then((socket) => socket.destroy()).catch(() => undefined);
   }
 
   private exchange(
@@ -164,7 +191,16 @@ export class S3Connection {
     });
   }
 
-  private async dial(host: string, port: number, isSecure: boolean): Promise<Socket> {
+  private async takeSocket(address: Address): Promise<Socket> {
+    const { early } = this;
+    this.early = undefined;
+    const socket = await early?.socket;
+    if (socket?.writable && socket.readable && isDeepStrictEqual(early?.address, address)) return socket;
+    socket?.destroy();
+    return this.dial(address);
+  }
+
+  private async dial({ host, port, isSecure }: Address): Promise<Socket> {
     // The SDK puts the bucket and the region into the host name, so the site's `host` is only the usual one.
     const site = { ...this.site, host, port };
     const tlsOptions = isSecure ? await createTlsOptions(site) : undefined;

@@ -8,6 +8,24 @@ import { explainNetworkError } from './errors.js';
 import { EtagCheck, md5Of } from './etag.js';
 import { keyOf, objectEntry, quoteEtag } from './keys.js';
 
+const GATHERED_BYTES = 1024 * 1024;
+const GATHER_MS = 100;
+
+/** Joins the small chunks in which a fast link delivers a long body, because each costs its reader a write. */
+async function* gather(body: AsyncIterable<Buffer>): AsyncIterable<Buffer> {
+  const buffer = Buffer.allocUnsafeSlow(GATHERED_BYTES);
+  let [filled, since] = [0, performance.now()];
+  for await (const chunk of body)
+    for (let at = 0; at < chunk.length;) {
+      const copied = chunk.copy(buffer, filled, at);
+      [at, filled] = [at + copied, filled + copied];
+      if (filled < buffer.length && performance.now() - since < GATHER_MS) continue;
+      yield buffer.subarray(0, filled);
+      [filled, since] = [0, performance.now()];
+    }
+  if (filled > 0) yield buffer.subarray(0, filled);
+}
+
 /** Throws unless the response has exactly the requested bytes of the expected version. */
 function checkResponse(api: S3Api, path: string, request: ReadRequest, response: GetObjectOutput): void {
   const { start, end, expected } = request;
@@ -41,7 +59,7 @@ export async function* download(
   const [doing, etag] = [`read ${path}`, quoteEtag(expected?.version)];
   const ofParts =
     !isRanged && etag?.includes('-') && expected?.size !== undefined
-      ? await EtagCheck.prepare(api, path, { size: expected.size, etag }, caller)
+      ? await EtagCheck.prepare(api, { path, size: expected.size, etag }, caller)
       : undefined;
   const command = new GetObjectCommand({
     Bucket: api.bucket,
@@ -52,10 +70,11 @@ export async function* download(
   const response = await api.send(command, { doing }, caller);
   const body = response.Body as Readable;
   const md5 = isRanged ? undefined : md5Of(api, response);
-  const check = md5 === undefined ? ofParts : EtagCheck.ofMd5(md5, path);
+  const check = md5 === undefined ? ofParts : new EtagCheck({ path, etag }, { hex: md5 });
   try {
     checkResponse(api, path, request, response);
-    for await (const chunk of body as AsyncIterable<Buffer>) {
+    const isLong = (response.ContentLength ?? 0) >= GATHERED_BYTES;
+    for await (const chunk of isLong ? gather(body) : (body as AsyncIterable<Buffer>)) {
       check?.update(chunk);
       yield chunk;
     }
@@ -64,5 +83,5 @@ export async function* download(
   } finally {
     body.destroy();
   }
-  await check?.finish();
+  await check?.finish(api, caller);
 }

@@ -106,10 +106,10 @@ function explain(answer: StoreAnswer, { bucket, endpoint }: S3Settings, region: 
   const { status, name, text, headers } = answer;
   const skew = Date.now() - Date.parse(headers.date ?? '');
   if (name === 'RequestTimeTooSkewed' || (status === 403 && Math.abs(skew) > MAX_CLOCK_SKEW_MS)) {
-    const amount = `${formatDuration(Math.round(Math.abs(skew) / 1000) * 1000)} ${skew > 0 ? 'ahead of' : 'behind'}`;
+    const amount = `${formatDuration(Math.round(Math.abs(skew) / 60_000) * 60_000)} ${skew > 0 ? 'ahead of' : 'behind'}`;
     return [
       'wrong-clock',
-      `this machine's clock is ${Math.abs(skew) > 2000 ? amount : 'too far from'} the store's`,
+      `this machine's clock is ${Math.abs(skew) > 60_000 ? amount : 'too far from'} the store's`,
     ];
   }
   const isElsewhere = answer.region !== undefined && answer.region !== region;

@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import type { HeadObjectOutput } from '@aws-sdk/client-s3';
 import { unlessRefused, TowlineError } from '../../../errors/error.js';
-import type { CallContext, Chunks } from '../session.js';
+import type { CallContext, ContentCheck } from '../session.js';
 import type { S3Api } from './api.js';
 import { unquoteEtag } from './keys.js';
 import { headObject } from './lookup.js';
@@ -40,7 +40,7 @@ export const etagMismatchError = (doing: string): TowlineError =>
   );
 
 /** Computes the ETag that some content would have. Without `partSize`, that of an upload in one piece. */
-export class EtagHasher {
+class EtagHasher {
   private readonly ofParts = createHash('md5');
   private current = createHash('md5');
   private filled = 0;
@@ -66,40 +66,53 @@ export class EtagHasher {
   }
 }
 
+/** Returns the ETag of an upload whose parts have these ETags, if the store computes it in the usual way. */
+export function etagOfParts(tags: readonly string[]): string {
+  const hash = tags.reduce((all, tag) => all.update(unquoteEtag(tag) ?? '', 'hex'), createHash('md5'));
+  return `${hash.digest('hex')}-${tags.length}`;
+}
+
+/** One version of an object. */
+interface Version {
+  readonly path: string;
+  readonly etag: string | undefined;
+}
+
+const headOfPart = (
+  api: S3Api,
+  { path, etag }: Version,
+  PartNumber: number | undefined,
+  caller: CallContext,
+): Promise<HeadObjectOutput | undefined> =>
+  unlessRefused(headObject(api, path, caller, { PartNumber, IfMatch: etag }));
+
 /** Checks an object's content against its ETag, as far as that is possible. */
-export class EtagCheck {
+export class EtagCheck implements ContentCheck {
   private readonly hasher: EtagHasher;
 
-  private constructor(
+  constructor(
+    private readonly version: Version,
     private readonly tag: ContentTag,
-    private readonly path: string,
     private readonly partSize?: number,
-    private readonly sizeOfPart?: (number: number) => Promise<number | undefined>,
   ) {
     this.hasher = new EtagHasher(partSize);
-  }
-
-  /** For an object that was uploaded in one piece. */
-  static ofMd5(hex: string, path: string): EtagCheck {
-    return new EtagCheck({ hex }, path);
   }
 
   /** Returns undefined if the ETag says nothing about the content, or the store does not tell the parts' size. */
   static async prepare(
     api: S3Api,
-    path: string,
-    { size, etag }: { size: number; etag: string },
+    version: Version & { size: number },
     caller: CallContext,
   ): Promise<EtagCheck | undefined> {
-    const headOf = (PartNumber?: number): Promise<HeadObjectOutput | undefined> =>
-      unlessRefused(headObject(api, path, caller, { PartNumber, IfMatch: etag }));
-    const claimed = contentTagOf(api, { ETag: etag });
-    const head = claimed && (await headOf(claimed.parts === undefined ? undefined : 1));
-    const tag = head && contentTagOf(api, { ...head, ETag: etag });
-    if (tag?.parts === undefined) return tag && new EtagCheck(tag, path);
+    const claimed = contentTagOf(api, { ETag: version.etag });
+    const head =
+      claimed && (await headOfPart(api, version, claimed.parts === undefined ? undefined : 1, caller));
+    const tag = head && contentTagOf(api, { ...head, ETag: version.etag });
+    if (tag?.parts === undefined) return tag && new EtagCheck(version, tag);
     const partSize = head?.ContentLength ?? 0;
-    if (Math.ceil(size / partSize) !== tag.parts) return undefined;
-    return new EtagCheck(tag, path, partSize, async (number) => (await headOf(number))?.ContentLength);
+    return Math.ceil(version.size / partSize) === tag.parts
+      ? new EtagCheck(version, tag, partSize)
+      : undefined;
   }
 
   update(chunk: Buffer): void {
@@ -107,16 +120,11 @@ export class EtagCheck {
   }
 
   /** Throws if the content does not match. */
-  async finish(): Promise<void> {
+  async finish(api: S3Api, caller: CallContext): Promise<void> {
     if (this.hasher.finish() === this.tag.hex) return;
     // The hash assumed that all parts but the last have the size of the first. If they do not, it proves nothing.
     for (let number = 2; number < (this.tag.parts ?? 0); number++)
-      if ((await this.sizeOfPart?.(number)) !== this.partSize) return;
-    throw etagMismatchError(`read ${this.path}`);
-  }
-
-  async checkAll(chunks: Chunks): Promise<void> {
-    for await (const chunk of chunks) this.update(chunk);
-    await this.finish();
+      if ((await headOfPart(api, this.version, number, caller))?.ContentLength !== this.partSize) return;
+    throw etagMismatchError(`read ${this.version.path}`);
   }
 }

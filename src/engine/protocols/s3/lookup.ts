@@ -1,6 +1,6 @@
 // Finds out whether a path is an object, a folder or nothing.
 import { HeadObjectCommand, type HeadObjectCommandInput, type HeadObjectOutput } from '@aws-sdk/client-s3';
-import { hasCode, TowlineError } from '../../../errors/error.js';
+import { hasCode, TowlineError, unlessRefused } from '../../../errors/error.js';
 import { baseName, parentPath } from '../paths.js';
 import type { CallContext, Entry } from '../session.js';
 import type { S3Api } from './api.js';
@@ -10,6 +10,8 @@ import { listPage } from './listing.js';
 
 /** A page of a listing takes about as long as this many single lookups, so it must answer as many to be worth it. */
 const MIN_PATHS_PER_PAGE = 4;
+/** Keys such as "a-1" come between the object "a" and the folder "a/". */
+const KEYS_FOR_ONE_PATH = 20;
 
 /** Returns an object's headers, or undefined if there is no such object. */
 export async function headObject(
@@ -41,6 +43,12 @@ async function hasKeysBelow(api: S3Api, path: string, caller: CallContext): Prom
 export async function statPath(api: S3Api, path: string, caller: CallContext): Promise<Entry | undefined> {
   const name = baseName(path);
   if (keyOf(path) === '') return hasKeysBelow(api, path, caller).then(() => folderEntry(name));
+  // A name with no ending is probably a folder, which a listing finds in one request.
+  const listed =
+    name.includes('.') || api.isDirectoryBucket
+      ? undefined
+      : await unlessRefused(statByListing(api, [path], caller));
+  if (listed?.has(path)) return listed.get(path);
   let refusal: TowlineError | undefined;
   try {
     const head = await headObject(api, path, caller);
@@ -82,7 +90,12 @@ async function statByListing(
   const found = new Map<string, Entry>();
   let position: object = { StartAfter: justBefore.length > Prefix.length ? justBefore : undefined };
   for (;;) {
-    const request = { Prefix, Delimiter: '/', ...position };
+    const request = {
+      Prefix,
+      Delimiter: '/',
+      MaxKeys: paths.length === 1 ? KEYS_FOR_ONE_PATH : undefined,
+      ...position,
+    };
     const { objects, prefixes, next } = await listPage(
       api,
       request,

@@ -2,6 +2,7 @@ import {
   AbortMultipartUploadCommand,
   CompleteMultipartUploadCommand,
   CreateMultipartUploadCommand,
+  ListMultipartUploadsCommand,
   ListPartsCommand,
   UploadPartCommand,
   type CompleteMultipartUploadOutput,
@@ -19,7 +20,7 @@ import type {
 import type { S3Api } from './api.js';
 import { writeIfUnchanged, type WriteCondition } from './conditions.js';
 import { answerOf } from './errors.js';
-import { etagMismatchError, md5Of } from './etag.js';
+import { etagMismatchError, etagOfParts, md5Of } from './etag.js';
 import { keyOf, unquoteEtag } from './keys.js';
 import { headObject } from './lookup.js';
 import { headersForName, ownMetadata, toParameters, type ObjectHeaders } from './object-headers.js';
@@ -27,6 +28,8 @@ import { toContent } from './upload.js';
 
 /** Some stores copy the parts to join them, and say nothing meanwhile. */
 const JOIN_MS_PER_PART = 1000;
+
+const STALE_AFTER_MS = 7 * 86_400_000;
 
 const isDropped = (error: unknown): boolean => answerOf(error)?.status === 404;
 
@@ -109,6 +112,7 @@ export class S3Multipart implements Multipart {
         caller,
       );
     const { ETag } = await writeIfUnchanged(api, upload.path, attributes, join, caller);
+    if (unquoteEtag(ETag) === etagOfParts(tags)) return attributes.size;
     // The object may already have been collected or replaced, or the key may only write. The store has confirmed
     // each part, so their sum stands in then.
     const head = await unlessRefused(headObject(api, upload.path, caller));
@@ -121,6 +125,19 @@ export class S3Multipart implements Multipart {
       await this.api.send(new AbortMultipartUploadCommand(this.identify(upload)), { doing }, caller);
     } catch (error) {
       if (!isDropped(error)) throw error;
+    }
+  }
+
+  async abortStale(path: string, caller: CallContext): Promise<void> {
+    const command = new ListMultipartUploadsCommand({ Bucket: this.api.bucket, Prefix: keyOf(path) });
+    const { Uploads = [] } = await this.api.send(command, { doing: `list the uploads of ${path}` }, caller);
+    for (const { Key, UploadId: id, Initiated } of Uploads) {
+      if (Key !== keyOf(path) || !id || !Initiated || Date.now() - Initiated.getTime() < STALE_AFTER_MS)
+        continue;
+      await this.abort({ id, path, parts: 0 }, caller);
+      caller.inform(
+        `Removed an unfinished upload of ${path}, begun on ${Initiated.toISOString().slice(0, 10)}.`,
+      );
     }
   }
 

@@ -93,10 +93,19 @@ class S3Session implements Session {
     return download(this.api, path, request, caller);
   }
 
-  async checkCopy(path: string, { size, version }: Entry, copy: Chunks, caller: CallContext): Promise<void> {
+  async startCheck(
+    path: string,
+    { size, version }: Entry,
+    caller: CallContext,
+  ): Promise<EtagCheck | undefined> {
     const etag = quoteEtag(version);
-    if (size === undefined || etag === undefined) return;
-    await (await EtagCheck.prepare(this.api, path, { size, etag }, caller))?.checkAll(copy);
+    return size === undefined || etag === undefined
+      ? undefined
+      : EtagCheck.prepare(this.api, { path, size, etag }, caller);
+  }
+
+  finishCheck(check: EtagCheck, caller: CallContext): Promise<void> {
+    return check.finish(this.api, caller);
   }
 
   write(path: string, chunks: Chunks, request: WriteRequest, caller: CallContext): Promise<number> {
@@ -168,9 +177,10 @@ class S3Session implements Session {
   }
 }
 
-/** Finds the site's credentials. The connection is opened by the first request. */
+/** Finds the site's credentials. S3 has no login, so a wrong key shows only at the first request. */
 export async function connectS3(site: Site, options: SessionOptions, caller: CallContext): Promise<Session> {
   const api = new S3Api(site, options);
   await api.loadCredentials(caller);
+  api.connectEarly();
   return new S3Session(api);
 }

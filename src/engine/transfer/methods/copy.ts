@@ -14,9 +14,11 @@ import { Verifier } from '../verify.js';
 import { chooseMethod, choosePartSize, type CopyEnd, type CopyMethod } from './choose-method.js';
 import { CopyProgress, type CopyContext } from './copy-context.js';
 import { MultipartCopy } from './multipart-copy.js';
+import { prefetch, shouldPrefetch } from './prefetch.js';
 import { RangedCopy } from './ranged-copy.js';
 import { contiguousLength } from './ranges.js';
 import { Spool } from './spool.js';
+import { TrailingCheck } from './trailing-check.js';
 
 /**
  * A function that writes the file's content. It is called once sessions to the source and the destination are open.
@@ -57,6 +59,7 @@ export class CopyAttempt {
       const upload = await multipart.sendParts(method.width, method.partSize);
       if (upload) return this.withBothEnds('bulk', (from, to) => multipart.join(upload, from, to));
     }
+    if (method.kind === 'stream' && shouldPrefetch(context) && (await this.sendThroughMemory())) return;
     if (method.kind === 'spool' && (!method.optional || (await context.mailboxCopy.hasRoomFor(size ?? 0))))
       return this.spoolThenSend();
     try {
@@ -99,6 +102,21 @@ export class CopyAttempt {
     await write(from, to);
     await this.verifier.verifyCopy(from, to);
     await this.finish(to);
+  }
+
+  /** Returns false if the file has to be streamed after all. */
+  private async sendThroughMemory(): Promise<boolean> {
+    const { poolClient, context, progress } = this;
+    const content = await prefetch(poolClient, context).catch((error: unknown) => {
+      progress.sourceFailed = true;
+      throw error;
+    });
+    if (!content) return false;
+    await context.journaled;
+    await poolClient.use(context.request.target.site, 'small', (to) =>
+      this.writeAndFinish((from) => this.stream(from, to), content, to),
+    );
+    return true;
   }
 
   private async spoolThenSend(): Promise<void> {
@@ -268,6 +286,6 @@ export class CopyAttempt {
     verifier.verifySize(reportedSize, acceptableSizes());
     if (start === 0) return;
     await verifier.verifyResumedPart(from, to, start);
-    await verifier.verifyPieces(from, to);
+    await new TrailingCheck(this.poolClient, this.context, (work) => work(from)).finish(from, read);
   }
 }

@@ -1,4 +1,6 @@
+import { Mutex } from 'async-mutex';
 import { inParallel } from '../../../async/parallel.js';
+import { messageOf } from '../../../errors/error.js';
 import { isLocal } from '../../place.js';
 import { throttleChunks } from '../../bandwidth.js';
 import type { PoolClient } from '../../pools/pool-client.js';
@@ -27,6 +29,8 @@ const multipartOf = (session: Session): Multipart => session.multipart as Multip
 export class MultipartCopy {
   private readonly size: number;
   private readonly tags: string[] = [];
+  /** Parts are hashed one after another, so that the first can leave without waiting for the others. */
+  private readonly hashing = new Mutex();
 
   /** With `spool`, the parts are read from that local copy instead of from the source. */
   constructor(
@@ -43,14 +47,14 @@ export class MultipartCopy {
   async sendParts(connections: number, partSize: number): Promise<MultipartUpload | undefined> {
     const { poolClient, progress, tags } = this;
     await this.context.journaled;
-    const upload = (await this.resume()) ?? (await this.begin(partSize));
+    const upload = (await this.resume()) ?? (await Promise.all([this.begin(partSize), this.abortStale()]))[0];
     if (!upload) return undefined;
     const indexes = [...Array(upload.parts).keys()];
     const stored = indexes.filter((index) => tags[index] !== undefined);
     progress.begin(mergeRanges(stored.map((index) => this.rangeOf(index))), poolClient.caller);
     const missing = indexes.filter((index) => tags[index] === undefined);
-    // One more than there are connections, so that the next part has been hashed when a connection comes free.
-    const width = this.context.can.to.needsHashes ? connections + 1 : connections;
+    // More than there are connections, so that the next part has been hashed when a connection comes free.
+    const width = this.context.can.to.needsHashes ? connections * 2 : connections;
     await inParallel(missing, width, async (index) => {
       const part = await this.sendPart(upload, index);
       const [start, end] = this.rangeOf(index);
@@ -122,6 +126,15 @@ export class MultipartCopy {
     return upload;
   }
 
+  /** The journal misses the uploads of a process whose data folder is gone, as after a build job. */
+  private async abortStale(): Promise<void> {
+    const { can, partial } = this.context;
+    if (!can.to.parts?.resumable) return;
+    await this.onTarget(async (multipart, caller) => multipart.abortStale?.(partial.path, caller)).catch(
+      (error: unknown) => this.poolClient.caller.trace(`! ${messageOf(error)}`),
+    );
+  }
+
   private async sendPart(upload: MultipartUpload, index: number): Promise<StoredPart> {
     const { poolClient, progress, verifier } = this;
     const { request, can, entry } = this.context;
@@ -144,7 +157,9 @@ export class MultipartCopy {
       const from = fetched ?? this.spool ?? poolClient.localSession;
       const offset = fetched ? 0 : start;
       const range = { start: offset, end: offset + end - start, expected: entry };
-      const md5 = await digestOf(from.read(source.path, range, caller), 'md5');
+      const md5 = await this.hashing.runExclusive(() =>
+        digestOf(from.read(source.path, range, caller), 'md5'),
+      );
       return await poolClient.use(target.site, 'bulk', (to) => send(from, offset, to, md5));
     } finally {
       await fetched?.close();

@@ -6,12 +6,14 @@ import { MIB } from '../sizes.js';
 import type { Verifier } from '../verify.js';
 import type { CopyContext, CopyProgress } from './copy-context.js';
 import { missingPieces, contiguousLength, type ByteRange } from './ranges.js';
+import { TrailingCheck } from './trailing-check.js';
 
 const FIRST_PIECE_BYTES = 32 * 1024;
 
 /** Copies one file by sending byte ranges of it over several connections at once. */
 export class RangedCopy {
   private readonly size: number;
+  private check: TrailingCheck | undefined;
 
   constructor(
     private readonly context: CopyContext,
@@ -26,12 +28,18 @@ export class RangedCopy {
     const { request, journaled } = this.context;
     const isNewFile = contiguousLength(progress.done) === 0;
     progress.begin(isNewFile ? [] : progress.done, baseClient.caller);
+    // A connection to an object store is idle for a round trip between two pieces, so those are not made as small.
+    const smallest = request.source.site.s3 ? Math.min(8, Math.ceil(this.size / MIB / connections)) : 2;
     // Pieces are at most 64 MiB, so that other transfers get a turn on a connection between two pieces. Pieces get
     // smaller towards the end of the file, so that all connections finish at about the same time.
     const pieceSize = (left: number): number =>
-      Math.min(64, Math.max(2, Math.ceil(left / MIB / (connections * 6)))) * MIB;
+      Math.min(64, Math.max(smallest, Math.ceil(left / MIB / (connections * 6)))) * MIB;
     const pieces = missingPieces(isNewFile ? [[0, FIRST_PIECE_BYTES]] : progress.done, this.size, pieceSize);
     let created = isNewFile ? undefined : journaled;
+    const check = new TrailingCheck(baseClient, this.context, (work) =>
+      baseClient.use(request.source.site, 'query', work),
+    );
+    this.check = check;
 
     await withChildSignal(baseClient.caller.signal, (siblings) => {
       const poolClient = baseClient.withSignal(siblings.signal);
@@ -49,13 +57,16 @@ export class RangedCopy {
               });
             await created;
             await this.send(poolClient, from, to, piece);
+            check.advanceTo(contiguousLength(progress.done));
           })
           .catch((error: unknown) => {
+            check.stop();
             siblings.abort(error);
             throw siblings.signal.reason;
           }),
       );
     });
+    await check.catchUp();
   }
 
   /** Verifies the assembled file, and sets its modification time and mode. */
@@ -66,7 +77,7 @@ export class RangedCopy {
     if (contiguousLength(progress.done) !== size)
       verifier.verifySize(contiguousLength(progress.done), [size]);
     await verifier.verifySource(from, size);
-    await verifier.verifyPieces(from, to);
+    await this.check?.finish(from, size);
     const write = { ...progress.attributes(), offset: size };
     verifier.verifySize(await to.write(this.context.partial.path, [], write, caller), [size]);
   }

@@ -112,9 +112,8 @@ export class PartialTransfer {
    * carries the upload's id instead.
    */
   private async findEarlierUpload(poolClient: PoolClient, partial: PartialFile): Promise<Place | undefined> {
-    const { target, deliveryId, verify } = this.request;
+    const { target, verify } = this.request;
     const place = { site: target.site, path: partial.target };
-    if (partial.deliveryId !== undefined) return partial.deliveryId === deliveryId ? place : undefined;
     if (verify === 'hash' && !partial.verified) return undefined;
     const origin = await unlessRefused(
       poolClient.use(place.site, 'query', async (session) => session.origin?.(place.path, poolClient.caller)),
