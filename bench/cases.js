@@ -9,14 +9,14 @@ import { demandSame, peakOf, repeated, timed } from './measure.js';
 const SETTLE_SECONDS = 1;
 const BATCH_SECONDS = 2;
 
-function smallFiles(folder, amount, size, perFolder = Infinity) {
+export function smallFiles(folder, amount, size, perFolder = Infinity) {
   for (let index = 0; index < amount; index++) {
     const name = perFolder === Infinity ? `f${index}` : `d${Math.floor(index / perFolder)}/f${index}`;
     folder.write({ [name]: noise(size, name) }, Date.UTC(2026, 0, 1));
   }
 }
 
-function largeFile(folder, mebibytes) {
+export function largeFile(folder, mebibytes) {
   folder.write({ large: '' });
   for (let done = 0; done < mebibytes; done += 64)
     appendFileSync(folder.at('large'), noise(64 * MIB, String(done)));

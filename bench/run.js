@@ -1,4 +1,5 @@
 // npm run bench [-- [--alone] WORDS…]: the cases whose names hold any of the words; --alone leaves out the peers.
+import { installFromConda } from '../test/lab/conda.js';
 import { installTools } from '../test/lab/install.js';
 import { enterLab, furnishLab, LAB, labObstacle, makeFarSide } from '../test/lab/sandbox.js';
 import { Scene } from '../test/support/scene.js';
@@ -8,6 +9,7 @@ import { DEPLOY_CASES } from './deploys.js';
 import { FEED_CASES } from './feeds.js';
 import { HISTORY_CASES } from './history.js';
 import { PARTNER_CASES } from './partners.js';
+import { S3_CASES } from './s3.js';
 import { START_CASES } from './start.js';
 import { WORKFLOW_CASES } from './workflows.js';
 
@@ -15,6 +17,7 @@ const words = process.argv.slice(2).filter((word) => word !== '--alone');
 const cases = [
   ...CASES,
   ...DEPLOY_CASES,
+  ...S3_CASES,
   ...FEED_CASES,
   ...HISTORY_CASES,
   ...WORKFLOW_CASES,
@@ -36,6 +39,7 @@ if (!LAB) {
     process.exit(2);
   }
   installTools({ rclone: 'rclone', lftp: 'lftp', curl: 'curl', '/usr/bin/time': 'time' });
+  if (cases.some((each) => S3_CASES.includes(each))) installFromConda('rclone');
   process.exit(enterLab(process.argv.slice(1), { ownNetwork: true }));
 }
 

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 
 const ROOT = '/var/cache/towline-lab/conda';
 /** Each program's package. */
-const PACKAGES = { minio: 'minio-server', weed: 'seaweedfs', rclone: 'rclone>=1.73' };
+const PACKAGES = { minio: 'minio-server', rclone: 'rclone>=1.73' };
 
 const stampOf = (program) => join(ROOT, program, 'installed');
 
