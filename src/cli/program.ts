@@ -15,7 +15,7 @@ export function buildProgram(
   perform: (load: () => Promise<CommandHandler>, command: Command) => Promise<void>,
 ): Command {
   const program = new Command('towline')
-    .description('Moves files by rule over FTP, FTPS, SFTP and HTTP.')
+    .description('Moves files by rule over FTP, FTPS, SFTP, HTTP and S3.')
     .version(VERSION)
     .option('-f, --file <file>', 'the rule file (default: rules.yaml)')
     .option('--data <folder>', 'the data folder (default: .towline beside the rule file)')

@@ -38,6 +38,7 @@ test('every rule file in the docs passes `check` and the JSON Schema', () => {
       registry: BUILT_INS,
       environment: {
         PARTNER_PASSWORD: 'x',
+        ...{ S3_KEY_ID: 'x', S3_SECRET: 'x' },
         ERP_TOKEN: 'x',
         HOOK_SECRET: 'a long enough secret',
         BANK_PIN: '1',

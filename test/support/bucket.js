@@ -64,7 +64,7 @@ export class Bucket {
   /** Writes { path: content }. A path that ends in a slash is a folder marker. */
   async write(files) {
     await inParallel(Object.entries(files), 8, ([relative, Body]) =>
-      this.sdk.putObject({ ...this.at(relative), Body }),
+      this.sdk.putObject({ ...this.at(relative), Body: Buffer.from(Body) }),
     );
     return this;
   }

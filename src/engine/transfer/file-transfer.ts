@@ -113,6 +113,7 @@ export class FileTransfer {
       this.copyResult ??= await this.transferOnce(poolClient);
     } catch (error) {
       await this.mailboxCopy.retainDownload();
+      if (hasCode(error, 'verify-failed')) await this.partialTransfer.removeBadObject(poolClient);
       if (hasCode(error, 'verify-failed', 'checksum-mismatch', 'source-changed'))
         await this.partialTransfer.discard(poolClient);
       if (!request.pinned || !hasCode(error, 'source-changed')) throw error;

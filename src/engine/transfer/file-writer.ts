@@ -186,8 +186,8 @@ export class FileWriter {
       can,
       reserve: dependencies.reserve,
     });
-    if (done.length === 0) this.bytesSent = 0;
     const partial = partialTransfer.partial as PartialFile;
+    if (done.length === 0 && partial.uploadId === undefined) this.bytesSent = 0;
     if (naming === 'template')
       await unlessRefused(
         dependencies.folders.ensure(poolClient, parentOf({ ...destination.place, path: partial.path })),

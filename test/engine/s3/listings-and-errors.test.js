@@ -79,6 +79,22 @@ test.lab('keys that no disk could hold make a listing incomplete, and are never 
   await failure(rig.client.remove({ ...there, path: '/' }), 'in-the-way');
 });
 
+test.lab('of a key that is both a file and a prefix, the half that cannot come down stays', async (scene) => {
+  const { rig, local, remote, here, there } = await watched(scene);
+  await remote.write({ a: 'file', 'a/b': 'inner' });
+  // MinIO stores both, but lists only the first.
+  const inner = '<Contents><Key>site/a/b</Key><Size>5</Size></Contents>';
+  remote.hooks.answer = (answer, { query }) => {
+    if (query.get('prefix') !== 'site/') return;
+    answer.body = String(answer.body).replace('</Contents>', `$&${inner}`);
+    delete answer.headers['content-length'];
+  };
+  assert.equal([...(await rig.walk(there)).files.keys()], ['a', 'a/b']);
+  await rig.send(there, 'a', here);
+  await failure(rig.send(there, 'a/b', here, { move: true }), 'in-the-way');
+  assert.equal([local.tree(), await remote.text('a/b')], [{ a: 'file' }, 'inner']);
+});
+
 test.lab('a file is not put below another file', async (scene) => {
   const { rig, local, remote, here, there } = await rigWith(scene, 'minio');
   await remote.write({ a: 'file' });

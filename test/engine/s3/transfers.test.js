@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { gzipSync } from 'node:zlib';
 import * as assert from 'uvu/assert';
 import { placeInside } from '#dist/engine/place.js';
 import { S3Api } from '#dist/engine/protocols/s3/api.js';
@@ -130,6 +131,32 @@ test.lab('an upload whose answer is lost is not delivered a second time', async 
   remote.hooks.answer = (_, { operation }) => (operation === 'PutObject' ? null : undefined);
   assert.is((await rig.send(here, 'a', there, { overwrite: 'rename', move: true })).outcome, 'moved');
   assert.equal([await remote.tree(), local.names()], [{ a: 'once' }, []]);
+});
+
+test.lab('an object that a careless store has damaged is sent again', async (scene) => {
+  const { rig, local, remote, here, there } = await watched(scene);
+  local.write({ a: 'good' });
+  remote.hooks.request = async ({ operation, headers }) => {
+    if (operation !== 'PutObject') return undefined;
+    remote.hooks.request = undefined;
+    const Metadata = { mtime: headers['x-amz-meta-mtime'], 'towline-id': headers['x-amz-meta-towline-id'] };
+    const { ETag } = await remote.sdk.putObject({ ...remote.at('a'), Body: 'b@d!', Metadata });
+    return { status: 200, headers: { etag: ETag } };
+  };
+  await rig.send(here, 'a', there);
+  assert.is(await remote.text('a'), 'good');
+});
+
+test.lab('an object that the store would unpack comes down as it is stored', async (scene) => {
+  const { rig, local, remote, here, there } = await watched(scene, ONCE);
+  const packed = gzipSync(noise(999));
+  await remote.sdk.putObject({ ...remote.at('a.js'), Body: packed, ContentEncoding: 'gzip' });
+  remote.hooks.answer = (answer, { operation, headers }) => {
+    if (operation === 'GetObject' && headers['accept-encoding'] !== 'gzip')
+      Object.assign(answer, { body: noise(999), headers: { etag: `W/${answer.headers.etag}` } });
+  };
+  await rig.send(there, 'a.js', here);
+  assert.equal(local.tree(), { 'a.js': fingerprint(packed) });
 });
 
 test.lab('a store without conditional writes is written to without them', async (scene) => {

@@ -113,7 +113,7 @@ class SharedClient {
 const clients = new WeakMap<Site, SharedClient>();
 
 /** How to send one command. `doing` completes the error message "Cannot …". */
-export interface CommandOptions extends Pick<SendOptions, 'extraMs'> {
+export interface CommandOptions extends Pick<SendOptions, 'extraMs' | 'unsignedHeaders'> {
   readonly doing: string;
   /** True if the body can be read only once. The engine then has to wait out throttling, and to start again. */
   readonly isStreamed?: boolean;
@@ -202,7 +202,7 @@ export class S3Api {
 
   private async sendOnce<Input extends ServiceInputTypes, Output extends ServiceOutputTypes>(
     command: Command<Input, Output>,
-    { doing, extraMs }: CommandOptions,
+    { doing, extraMs, unsignedHeaders }: CommandOptions,
     caller: CallContext,
   ): Promise<Output> {
     const { site, region, connection } = this;
@@ -211,7 +211,7 @@ export class S3Api {
       const theirs = Date.parse(headers.date ?? '');
       if (theirs) this.lastSeenTime = { theirs, ours: Date.now() };
     };
-    const options: HandlerOptions = { connection, signal, trace, extraMs, onResponse };
+    const options: HandlerOptions = { connection, signal, trace, extraMs, unsignedHeaders, onResponse };
     await this.loadCredentials(caller);
     try {
       // A command collects the SDK's middleware when it is sent, so each try needs a new one.

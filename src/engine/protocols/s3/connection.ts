@@ -37,6 +37,8 @@ export interface SendOptions {
   readonly trace?: (line: string) => void;
   /** How much longer than the site's timeout the store may be silent, because it has work to do first. */
   readonly extraMs?: number;
+  /** Headers to add after signing, because proxies may change them. */
+  readonly unsignedHeaders?: Readonly<Record<string, string>>;
 }
 
 /** Where a request goes. */
@@ -107,7 +109,8 @@ export class S3Connection {
 
   /** Resolves when the response's headers have come. The caller must read or destroy its body. */
   async send(signed: SignedRequest, options: SendOptions): Promise<RawResponse> {
-    const { method, path, headers, body } = signed;
+    const { method, path, body } = signed;
+    const headers = { ...signed.headers, ...options.unsignedHeaders };
     options.trace?.(`> ${method} ${targetOf(signed)}${headers.range ? ` ${headers.range}` : ''}`);
     for (;;) {
       const outgoing = request({

@@ -45,6 +45,22 @@ function checkResponse(api: S3Api, path: string, request: ReadRequest, response:
   );
 }
 
+/**
+ * R2 and Google Cloud Storage unpack an object that is stored with "Content-Encoding: gzip", unless the request accepts
+ * gzip. But a request that does may get other objects packed, so it is only made once the answer shows the need.
+ */
+async function getAsStored(
+  api: S3Api,
+  command: GetObjectCommand,
+  doing: string,
+  caller: CallContext,
+): Promise<GetObjectOutput> {
+  const response = await api.send(command, { doing }, caller);
+  if (response.ContentLength !== undefined && !response.ETag?.startsWith('W/')) return response;
+  (response.Body as Readable).destroy();
+  return api.send(command, { doing, unsignedHeaders: { 'accept-encoding': 'gzip' } }, caller);
+}
+
 /** Reads an object, or a range of it. A whole object is checked against its ETag. */
 export async function* download(
   api: S3Api,
@@ -67,7 +83,7 @@ export async function* download(
     IfMatch: etag,
     Range: isRanged ? `bytes=${start}-${end === undefined ? '' : end - 1}` : undefined,
   });
-  const response = await api.send(command, { doing }, caller);
+  const response = await getAsStored(api, command, doing, caller);
   const body = response.Body as Readable;
   const md5 = isRanged ? undefined : md5Of(api, response);
   const check = md5 === undefined ? ofParts : new EtagCheck({ path, etag }, { hex: md5 });

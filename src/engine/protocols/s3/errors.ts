@@ -1,6 +1,6 @@
 // Gives each of S3's errors a code, a cause and a cure.
 import { MAX_RETRY_AFTER_MS } from '../../../async/retry.js';
-import type { ErrorCode } from '../../../errors/codes.js';
+import { ERROR_KINDS, type ErrorCode } from '../../../errors/codes.js';
 import { messageOf, TowlineError } from '../../../errors/error.js';
 import { fromSystemError, systemErrorCode } from '../../../errors/system.js';
 import { formatDuration } from '../../../text/format.js';
@@ -166,8 +166,16 @@ export interface FailedRequest {
   readonly hasBody: boolean;
 }
 
+const isAboutAddress = ({ code, cure }: TowlineError): boolean =>
+  ['unreachable', 'host-not-found', 'handshake-failed'].includes(code) && cure === ERROR_KINDS[code].cure;
+
 /** Converts an error of the network, or of reading a response's body. */
 export function explainNetworkError(error: unknown, site: Site, doing: string): TowlineError {
+  // The usual cures speak of the host and port in `url`, which here names only the bucket.
+  if (error instanceof TowlineError && isAboutAddress(error))
+    return new TowlineError(error.code, error.message, {
+      cure: 'Check the scheme, host and port in `endpoint`, and that the store can be reached from this machine.',
+    });
   if (error instanceof TowlineError)
     return error.message.startsWith('no answer')
       ? error.reworded(`Cannot ${doing}: ${error.message}`)
@@ -192,7 +200,6 @@ export function explainError(error: unknown, { site, region, doing, hasBody }: F
   const [code, reason, cure] = explain(answer, site.s3 as S3Settings, region);
   const label = answer.name === '' || answer.name === 'NotS3' ? `HTTP ${answer.status}` : answer.name;
   const retryAfter = Math.min(Number(answer.headers['retry-after']) * 1000, MAX_RETRY_AFTER_MS) || undefined;
-  const kind = new TowlineError(code, '');
-  const what = kind.wholeSite ? `use ${describeSite(site)}` : doing;
+  const what = 'wholeSite' in ERROR_KINDS[code] ? `use ${describeSite(site)}` : doing;
   return new StoreError(code, `Cannot ${what}: ${reason} (${label})`, answer, { cure, retryAfter });
 }

@@ -48,7 +48,7 @@ export async function statPath(api: S3Api, path: string, caller: CallContext): P
     name.includes('.') || api.isDirectoryBucket
       ? undefined
       : await unlessRefused(statByListing(api, [path], caller));
-  if (listed?.has(path)) return listed.get(path);
+  if (listed?.get(path)) return listed.get(path);
   let refusal: TowlineError | undefined;
   try {
     const head = await headObject(api, path, caller);
@@ -57,6 +57,7 @@ export async function statPath(api: S3Api, path: string, caller: CallContext): P
     if ((answerOf(error)?.status ?? 500) >= 500) throw error;
     refusal = error as TowlineError;
   }
+  if (listed?.has(path)) return undefined;
   // The answer to HEAD has no body. A listing tells a wrong key or a missing bucket from a missing object.
   try {
     if (await hasKeysBelow(api, path, caller)) return folderEntry(name);
@@ -104,7 +105,9 @@ async function statByListing(
     );
     for (const [key, entry] of objects) found.set(key, entry);
     for (const prefix of prefixes) found.set(prefix, folderEntry(''));
-    const reached = [objects.at(-1)?.[0] ?? '', prefixes.at(-1) ?? ''].sort(compareKeys)[1] ?? '';
+    // SeaweedFS sorts a folder by its name without the slash, so only that much counts as reached.
+    const reached =
+      [objects.at(-1)?.[0] ?? '', prefixes.at(-1)?.slice(0, -1) ?? ''].sort(compareKeys)[1] ?? '';
     const before = open.length;
     open = open.filter(({ path, key }) => {
       const entry = found.get(key) ?? found.get(`${key}/`);
@@ -123,6 +126,7 @@ export function statMany(
   paths: readonly string[],
   caller: CallContext,
 ): Promise<Map<string, Entry | undefined>> {
-  const isWorthIt = paths.length >= MIN_PATHS_PER_PAGE && !api.isDirectoryBucket;
-  return isWorthIt ? statByListing(api, paths, caller) : Promise.resolve(new Map<string, undefined>());
+  const keyed = paths.filter((path) => keyOf(path) !== '');
+  const isWorthIt = keyed.length >= MIN_PATHS_PER_PAGE && !api.isDirectoryBucket;
+  return isWorthIt ? statByListing(api, keyed, caller) : Promise.resolve(new Map<string, undefined>());
 }

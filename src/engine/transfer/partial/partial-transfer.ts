@@ -192,6 +192,18 @@ export class PartialTransfer {
     return verdict === 'resume' ? [[0, existing?.size ?? 0]] : [];
   }
 
+  /** Deletes an object that failed its check only after it had appeared. The next try would take it for a good copy. */
+  async removeBadObject(poolClient: PoolClient): Promise<void> {
+    const { partial } = this;
+    if (!partial?.appearsWhole) return;
+    await unlessRefused(
+      poolClient.use(this.request.target.site, 'query', async (session) => {
+        if ((await session.origin?.(partial.target, poolClient.caller))?.id === partial.id)
+          await session.remove(partial.target, poolClient.caller);
+      }),
+    );
+  }
+
   /** Deletes the partial file and its journal entry. */
   async discard(poolClient: PoolClient): Promise<void> {
     const { partial } = this;
