@@ -30,5 +30,9 @@ jobs:
       - uses: actions/checkout@v4
         with:
           persist-credentials: false
+      # The lab installs MinIO from conda-forge.
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
       # GitHub sets CI=true, so a skipped test fails the run.
       - run: .ci/run
