@@ -39,6 +39,8 @@ export type SharedState = Pick<TriggerState, 'get' | 'update'>;
 export interface StepContext {
   /** The id of the run. A command that works without a rule makes one up. */
   readonly run: string;
+  /** The time of the run's event. It stays the same when the run is resumed or retried. */
+  readonly requestedAt: number;
   readonly engine: EngineClient;
   readonly scope: TemplateScope;
   /** The step's input files, from the trigger or the previous step. */

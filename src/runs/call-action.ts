@@ -49,6 +49,7 @@ export function createStepContext(
     ...callContext,
     ...{ dryRun, dataFolder, isAfterFailure },
     run: run.id,
+    requestedAt: event.time,
     namesOnly: run.namesOnly,
     engine: createEngineClient(run, signal, step),
     documents: run.documents,

@@ -1,11 +1,11 @@
 // Deploys through the built command.
-import { readFileSync } from 'node:fs';
+import { readFileSync, renameSync } from 'node:fs';
 import * as assert from 'uvu/assert';
 import { inLab, USER } from '../lab/sandbox.js';
 import { fingerprint, noise } from '../support/files.js';
 import { Project, REPOSITORY } from '../support/project.js';
 import { ftpProxy } from '../support/proxies.js';
-import { suite, until } from '../support/suite.js';
+import { suite } from '../support/suite.js';
 
 const test = suite('deploys from the command line');
 const FIRST = {
@@ -64,7 +64,7 @@ for (const kind of ['openssh', 'vsftpd', 'minio'])
       const kept = await job(0, DEPLOY, SECOND, '--on-edit', 'keep');
       assert.match(
         kept.stdout,
-        /Copied 3 files .*1 kept, 1 deleted.*\nTo undo this: towline undo \w+ \S+html'? --trash-to \S+deploys'?\n/,
+        /Copied 3 files .*1 kept, 1 deleted.*\nTo undo this: towline undo \w+ \S+html'? --trash-to \S+deploys/,
       );
       assert.equal(await html.tree(), { ...treeOf(SECOND), 'robots.txt': 'edited' });
 
@@ -101,6 +101,39 @@ test('`towline undo` shows its plan on --dry-run, and is a run that can be undon
   );
   await project.ok('undo', undo.id);
   assert.equal(served(www), site.tree());
+});
+
+test('a run with several syncs is undone whole or not at all', async (scene) => {
+  const step = (from, to, trash) => ({ sync: { from, to, trash, on_edit: 'hold' } });
+  const steps = [
+    step('./a', './www', './bin1'),
+    step('./b', './www', './bin2'),
+    step('./a', './copy', './bin3'),
+  ];
+  const project = new Project(scene, { rules: { deploy: { do: steps } } });
+  const { folder } = project;
+  const state = () => [folder.sub('www').tree(), folder.sub('copy').tree()];
+  folder.write({ 'a/1': 'old', 'b/2': 'old' });
+  await project.ok('run', 'deploy');
+  const before = state();
+  folder.write({ 'a/1': 'newer', 'b/2': 'newer' });
+  const [{ id }] = (await project.json('run', 'deploy')).runs;
+  const [after, kept] = [state(), `bin1/${folder.sub('bin1').names()[0]}`];
+  renameSync(folder.at(kept), folder.at('away'));
+  await project.expect(1, 'undo', id);
+  assert.equal(state(), after);
+  renameSync(folder.at('away'), folder.at(kept));
+  await project.ok('undo', id);
+  assert.equal(state(), before);
+  await project.ok('run', 'deploy');
+  assert.equal(state(), after);
+});
+
+test('a bare --manifest may stand before the folders', async (scene) => {
+  const project = new Project(scene);
+  project.folder.write({ 'in/a': 'a' });
+  await project.ok('sync', '--manifest', 'in', 'out');
+  assert.equal(project.folder.sub('out').names(), ['.towline-manifest.json', 'a']);
 });
 
 test('an undo that cannot be done says why', async (scene) => {
@@ -159,31 +192,42 @@ test('`check` refuses keys that cannot work together', async (scene) => {
   assert.match(stdout + stderr, /`on_edit` is for a sync in one direction[^]*not by size[^]*`atomic: false`/);
 });
 
-test.lab(
-  'a deploy that is killed between the two renames of a page is finished by the next',
-  async (scene) => {
-    const remote = await scene.remote('vsftpd');
-    let running;
-    const command = (line) => {
-      if (!running || !/^RNTO .*html\/index\.html$/.test(line)) return undefined;
-      return (void running.stop('SIGKILL'), null);
-    };
-    const sites = { web: (await ftpProxy(scene, remote, { command })).site() };
-    const keys = { to: 'web:html', manifest: true, staged: true, on_edit: 'hold' };
-    const { project, site } = deployProject(scene, keys, {}, sites);
-    site.write(FIRST);
-    await project.ok('run', 'deploy', '--data', 'first');
-    site.remove('app.1.js').write(SECOND);
-    running = project.start('run', 'deploy', '--data', 'killed');
-    await until(() => running.status !== undefined);
-    running = undefined;
-    assert.equal([remote.has('html/index.html'), remote.text('html/js/app.2.js')], [false, 'JS']);
+/** A project whose second deploy, with the data folder "killed", was killed between the two renames of its page. */
+async function killedInSwitch(scene) {
+  const remote = await scene.remote('vsftpd');
+  let running;
+  const command = (line) => {
+    if (!running || !/^RNTO .*html\/index\.html$/.test(line)) return undefined;
+    return (void running.stop('SIGKILL'), null);
+  };
+  const sites = { web: (await ftpProxy(scene, remote, { command })).site() };
+  const keys = { to: 'web:html', manifest: true, staged: true, on_edit: 'hold' };
+  const { project, site } = deployProject(scene, keys, {}, sites);
+  site.write(FIRST);
+  await project.ok('run', 'deploy', '--data', 'first');
+  site.remove('app.1.js').write(SECOND);
+  running = project.start('run', 'deploy', '--data', 'killed');
+  await running.ended;
+  running = undefined;
+  assert.equal([remote.has('html/index.html'), remote.text('html/js/app.2.js')], [false, 'JS']);
+  return { project, html: remote.sub('html') };
+}
 
-    const [{ id, bytes }] = (await project.json('run', 'deploy', '--data', 'next')).runs;
-    assert.equal([served(remote.sub('html')), bytes], [treeOf(SECOND), 0]);
-    await project.ok('undo', id, '--data', 'next');
-    assert.equal(served(remote.sub('html')), treeOf(FIRST));
-  },
-);
+test.lab('a killed switch is finished by the next deploy, whose undo undoes both', async (scene) => {
+  const { project, html } = await killedInSwitch(scene);
+  const [{ id, bytes }] = (await project.json('run', 'deploy', '--data', 'next')).runs;
+  assert.equal([served(html), bytes], [treeOf(SECOND), 0]);
+  await project.ok('undo', id, '--data', 'next');
+  assert.equal(served(html), treeOf(FIRST));
+});
+
+test.lab('a killed run can be undone, and does not go on afterwards', async (scene) => {
+  const { project, html } = await killedInSwitch(scene);
+  const [{ id }] = (await project.json('runs', '--data', 'killed')).runs;
+  await project.ok('undo', id, '--data', 'killed');
+  const { api } = await project.serve('--data', 'killed');
+  await api.ended({ id }, 'canceled');
+  assert.equal(served(html), treeOf(FIRST));
+});
 
 test.run();

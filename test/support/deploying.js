@@ -52,9 +52,9 @@ export class Deployer {
 
   /**
    * Syncs `files` to the destination, and resolves with what was done to files, as "copied a". `modified` is the time
-   * of all files. `manifest` and `trashTo` may be functions that get the destination's place.
+   * of all files. `manifest`, `trashTo` and `to` may be functions that get the destination's place.
    */
-  deploy(files, { modified, filter, prepare, trashTo, ...options } = {}) {
+  deploy(files, { modified, filter, prepare, trashTo, to = (place) => place, ...options } = {}) {
     return this.#run(options, (context, there) => {
       const folder = this.scene.folder(this.keepsData ? 'checkout' : `checkout${this.#number}`);
       // In a checkout that stays, only the files that change are written.
@@ -76,9 +76,14 @@ export class Deployer {
             verify: 'size',
           },
           ...{ maxDelete: DEFAULT_MAX_DELETE, filter: new Filter(filter), ...options },
-          locations: { source: fixedLocation(localPlace(folder.path)), destination: fixedLocation(there) },
+          locations: {
+            source: fixedLocation(localPlace(folder.path)),
+            destination: fixedLocation(to(there)),
+          },
           manifest: typeof manifest === 'function' ? fixedLocation(manifest(there)) : manifest || undefined,
-          trash: options.trash ? { keep: 3_600_000, to: trashTo && fixedLocation(trashTo(there)) } : undefined,
+          trash: options.trash
+            ? { keep: options.keep ?? 3_600_000, to: trashTo && fixedLocation(trashTo(there)) }
+            : undefined,
         },
         context,
       );
@@ -91,7 +96,14 @@ export class Deployer {
 
   /** `intercept` may wrap the engine, and `signal` stops it. */
   async #run(
-    { dryRun = false, force = false, approves = () => force, intercept = (engine) => engine, signal },
+    {
+      dryRun = false,
+      requestedAt = Date.now(),
+      force = false,
+      approves = () => force,
+      intercept = (engine) => engine,
+      signal,
+    },
     work,
   ) {
     this.#number = ++runs;
@@ -106,7 +118,14 @@ export class Deployer {
       if (file.entry.type !== 'directory') results.push(`${outcome} ${name}`);
     };
     const context = {
-      ...{ run: this.lastRun, files: [], deliveries: UNTRACKED_DELIVERIES, scope: { variables: {} }, dryRun },
+      ...{
+        run: this.lastRun,
+        requestedAt,
+        files: [],
+        deliveries: UNTRACKED_DELIVERIES,
+        scope: { variables: {} },
+        dryRun,
+      },
       ...{ report, approves, describe: () => undefined, dataFolder: rig.instance.dataFolder },
       engine: intercept(rig.clientFor('test', { signal })),
       syncBaselines: rig.instance.syncBaselines,

@@ -4,6 +4,7 @@ import {
   foldersChangedBy,
   nothingToUndoError,
   type UndoFolder,
+  type UndoTarget,
 } from '../../engine/sync/undo/find-changes.js';
 import { runUndo } from '../../engine/sync/undo/undo.js';
 import { objectOf, text } from '../../rules/schema/fields.js';
@@ -21,18 +22,15 @@ export async function undoRun(run: string, context: StepContext, folder?: UndoFo
   const folders = folder ? [folder] : await foldersChangedBy(sources, run);
   if (folders.length === 0) throw nothingToUndoError(`Run ${run} has nothing to undo`);
   context.describe({ run, folder: folders.map(({ root }) => describePlace(root)).join(', ') });
-  const options = { run: context.run, dryRun, force: context.approves('undo') };
-  let unchanged = 0;
-  for (const each of folders) {
-    const target = await findChanges(sources, each, run);
-    if (target.run !== run) engine.caller.inform(`The last sync was run ${target.run}.`);
-    unchanged += await runUndo(target, options, {
-      engine,
-      baselines,
-      runSteps: createReportingLoop(context),
-    });
-  }
-  return unchanged;
+  const targets: UndoTarget[] = [];
+  for (const each of folders) targets.push(...(await findChanges(sources, each, run)));
+  const options = {
+    run: context.run,
+    requestedAt: context.requestedAt,
+    dryRun,
+    force: context.approves('undo'),
+  };
+  return runUndo(targets, options, { engine, baselines, runSteps: createReportingLoop(context) });
 }
 
 /** The one step of the run that `towline undo` starts. Rule files cannot use it. */

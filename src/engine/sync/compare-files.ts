@@ -1,5 +1,6 @@
 // Decides whether a file has changed on each side since the baseline, and whether the two sides are equal. File
 // content is read only if size and time are not enough to decide.
+import { hasCode } from '../../errors/error.js';
 import type { BaselineFile, BaselineVersion } from './baseline.js';
 import {
   perSide,
@@ -37,6 +38,15 @@ export interface ComparedFile extends FilePair {
   readonly digests?: Partial<PerSide<string>>;
   /** Set if someone else has changed the destination's file, or may have. It says how, for the sync's report. */
   readonly edit?: string;
+}
+
+/** Stands for the hash of a file that the account may not read. No other file has it, so the file counts as changed. */
+const UNREADABLE = 'unreadable';
+
+/** For the `catch` of a request for the hash of a file that someone else may have put at the destination. */
+export function unreadableIfRefused(error: unknown): string {
+  if (hasCode(error, 'permission-denied', 'refused')) return UNREADABLE;
+  throw error;
 }
 
 type CompareSettings = Pick<CompareOptions, 'compare' | 'mode' | 'manifest'>;

@@ -4,7 +4,13 @@ import type { EngineClient } from '../engine.js';
 import { foldersAbove } from '../filter.js';
 import { placeInside, parentPath, placeKey, type Entry } from '../place.js';
 import { FOLDER_KEY_SUFFIX, type Baseline } from './baseline.js';
-import { isUnchangedByMetadata, compareFiles, type FilePair, type ComparedFile } from './compare-files.js';
+import {
+  isUnchangedByMetadata,
+  compareFiles,
+  unreadableIfRefused,
+  type FilePair,
+  type ComparedFile,
+} from './compare-files.js';
 import { TimeShifts } from './restored-backups.js';
 import { toMatchKey, type Snapshot } from './scan.js';
 import { perSide, SIDES, type PerSide, type CompareOptions, type SideEntry, type Side } from './sides.js';
@@ -112,7 +118,10 @@ class SideMatcher {
     for (const key of records.keys()) if (this.isIncluded(key.replace(/\/$/, ''))) result.staleKeys.push(key);
     const digestOf = async (side: Side, { path, entry }: SideEntry, length?: number): Promise<string> =>
       (length === undefined ? this.snapshots[side].digests?.get(path) : undefined) ??
-      engine.digest(placeInside(comparison.roots[side], path), entry, length);
+      engine.digest(placeInside(comparison.roots[side], path), entry, length).catch((error: unknown) => {
+        if (side === 'source' || !comparison.manifest) throw error;
+        return unreadableIfRefused(error);
+      });
     await inParallel(
       toCompare,
       MAX_PARALLEL_DIGESTS,

@@ -227,14 +227,20 @@ export class PlanExecutor {
   }
 
   private async changeFolder(step: FolderStep, onResult: OnResult): Promise<void> {
-    const { engine, request, baseline } = this.context;
+    const { engine, request, baseline, trash } = this.context;
     const syncResult = expectedResultOf(request, step);
+    const { place } = syncResult;
     if (step.kind === 'make-folder') {
-      await engine.makeFolder(syncResult.place);
+      await engine.makeFolder(place);
+      if (step.mode !== undefined && (await engine.stat(place))?.mode !== step.mode)
+        await engine.chmod(place, step.mode);
       // The baseline lists the folders that both sides have. An undo changes one side only.
       const keys = request.undoes === undefined ? [step.key] : [];
       await Promise.all([baseline.saveFolders(keys), onResult(syncResult)]);
-    } else if (await engine.removeFolder(syncResult.place))
+      return;
+    }
+    trash[step.side]?.changes.noteFolderMode(step.path, (await engine.stat(place))?.mode);
+    if (await engine.removeFolder(place))
       await Promise.all([baseline.forget([step.key + FOLDER_KEY_SUFFIX]), onResult(syncResult)]);
   }
 }

@@ -53,6 +53,8 @@ export interface FileStep extends StepBase {
 /** Creates or removes a folder. */
 export interface FolderStep extends StepBase {
   readonly kind: 'make-folder' | 'remove-folder';
+  /** The permissions for a new folder. Without them it gets the site's default. */
+  readonly mode?: number;
 }
 
 /** One change in a sync plan. */

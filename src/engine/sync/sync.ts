@@ -4,7 +4,7 @@ import { markHandled } from '../../async/parallel.js';
 import { TowlineError } from '../../errors/error.js';
 import { formatDuration } from '../../text/format.js';
 import type { EngineClient } from '../engine.js';
-import { describePlace, placeInside, isLocal } from '../place.js';
+import { describePlace, placeInside, placeKey, isLocal } from '../place.js';
 import { incompleteListingError } from '../walk.js';
 import { BaselineWriter } from './baseline-writer.js';
 import {
@@ -46,8 +46,9 @@ import {
   type Side,
   type SyncRequest,
 } from './sides.js';
-import { emptyOldTrash, trashFolderOf } from './trash/trash-folder.js';
-import { Trash } from './trash/trash.js';
+import { emptyOldTrash } from './trash/empty-trash.js';
+import { trashFolderOf } from './trash/trash-folder.js';
+import { Trash, type TrashOptions } from './trash/trash.js';
 
 /** The services that a sync needs from its caller. */
 export interface SyncDependencies {
@@ -103,7 +104,7 @@ class Sync {
 
   async run(): Promise<string[]> {
     const { request, baseline, manifest } = this;
-    const { engine } = this.dependencies;
+    const { engine, baselines } = this.dependencies;
     const [summary, time] = [await baseline.loadSummary(), Date.now()];
 
     // Mark the baseline as incomplete first, so that the next sync scans everything if this one is interrupted.
@@ -136,8 +137,16 @@ class Sync {
     const obstacle = failure ?? blocked;
     if (obstacle && request.staged) throw obstacle.reworded(`${obstacle.message}. Nothing was changed`);
     await this.reportLeftAlone(planned);
+    // Empty the trash first, as the server may need the room. If that fails, the files are still synced.
+    const emptying = request.dryRun ? undefined : emptyOldTrash(engine, baselines.changes, request, time);
+    await Promise.allSettled([emptying]);
     const writer = new BaselineWriter(engine, request, matched, baseline);
-    await this.execute(blocked ? { ...plan, removals: [], late: [] } : plan, matched, writer).finally(() =>
+    await this.execute(
+      blocked ? { ...plan, removals: [], late: [] } : plan,
+      matched,
+      writer,
+      summary,
+    ).finally(() =>
       baseline.saveSummary({
         ...summary,
         offsets: this.updateOffsets(summary, writer),
@@ -157,20 +166,26 @@ class Sync {
       syncedAt: time,
       mounts,
     });
-    if (!request.dryRun) await emptyOldTrash(engine, request, time);
+    await emptying;
     return matched.unchanged.concat(
       matched.files.flatMap(({ equal, source }) => (equal && source ? source.path : [])),
     );
   }
 
-  private async execute(plan: SyncPlan, matched: MatchedSides, writer: BaselineWriter): Promise<void> {
+  private async execute(
+    plan: SyncPlan,
+    matched: MatchedSides,
+    writer: BaselineWriter,
+    summary: BaselineSummary,
+  ): Promise<void> {
     const { request, baseline, manifest } = this;
     const { engine, runSteps } = this.dependencies;
     if (request.dryRun) return previewPlan(plan, request, runSteps);
     await writer.recordUnchanged();
     if (matched.snapshots.destination.missing) await engine.makeFolder(request.roots.destination);
     const staging = new Staging({ engine, request, matched });
-    const trash = perSide((side) => this.createTrash(side, matched.time));
+    const followsInterruption = await this.followsInterruption(summary);
+    const trash = perSide((side) => this.createTrash(side, { time: matched.time, followsInterruption }));
     const executor = new PlanExecutor({
       engine,
       request,
@@ -184,7 +199,21 @@ class Sync {
     await manifest?.removePartialFiles(request.roots.destination, matched.snapshots.destination.leftOut);
   }
 
-  private createTrash(side: Side, time: number): Trash | undefined {
+  /** See `ChangeRecord.followsInterruption`. */
+  private async followsInterruption({ syncedAt = 0 }: BaselineSummary): Promise<boolean> {
+    const { request, manifest } = this;
+    if (!request.staged || !request.trash) return false;
+    if (manifest) return manifest.wasInterrupted;
+    const earlier = await this.dependencies.baselines.changes.find({
+      folder: placeKey(request.roots.destination),
+    });
+    return earlier.some(({ time }) => time > syncedAt);
+  }
+
+  private createTrash(
+    side: Side,
+    sync: Pick<TrashOptions, 'time' | 'followsInterruption'>,
+  ): Trash | undefined {
     const { request } = this;
     const { engine, baselines } = this.dependencies;
     const folder = trashFolderOf(request, side);
@@ -194,7 +223,16 @@ class Sync {
       destination: request.roots[side],
     });
     const about = { pair: pairId(request.roots), index, isTwoWay: request.mode === 'two-way' || undefined };
-    return new Trash({ engine, baselines, request, side, folder, time, keep: request.trash.keep, ...about });
+    return new Trash({
+      engine,
+      baselines,
+      request,
+      side,
+      folder,
+      keep: request.trash.keep,
+      ...sync,
+      ...about,
+    });
   }
 
   /** Reports the files that differ and that the plan leaves alone, and edits that it overwrites. */

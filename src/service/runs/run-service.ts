@@ -229,6 +229,8 @@ export class RunService {
   private async createUndoOf(id: string, force: boolean): Promise<ReturnType<typeof createUndo>> {
     const { instance, ruleSet, store } = this.daemon;
     const { run } = await this.requireRun(id);
+    if (run.finished === null)
+      throw conflict(`Run ${id} has not ended yet`, 'Wait for it, or cancel it first.');
     await assertUndoable(store, run);
     return createUndo(instance, ruleSet, run, force);
   }

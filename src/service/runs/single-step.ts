@@ -16,6 +16,7 @@ export function createStandaloneStepContext(
 ): StepContext {
   return {
     run: Date.now().toString(36) + randomBytes(3).toString('hex').slice(1),
+    requestedAt: Date.now(),
     engine,
     sites,
     dryRun: false,

@@ -2,10 +2,8 @@ import { nothingToUndoError } from '../../engine/sync/undo/find-changes.js';
 import type { RunSummary } from '../../store/runs/records.js';
 import type { Store } from '../../store/store.js';
 
-/** Throws unless the run can be undone. */
+/** Throws unless the run has changed something that can be undone. */
 export async function assertUndoable(store: Store, run: RunSummary): Promise<void> {
-  if (run.finished === null)
-    throw nothingToUndoError(`Run ${run.id} has not ended yet`, 'Wait for it, or cancel it first.');
   const changes = await store.syncBaselines.changes.find({ run: run.id });
   if (changes.length === 0) throw nothingToUndoError(`Run ${run.id} has changed nothing that can be undone`);
 }

@@ -319,6 +319,7 @@ export interface Tables {
     id: string;
     run: string;
     folder: string;
+    stamp: string;
     expires_at: number;
     header: string;
     record: string;

@@ -6,8 +6,8 @@ export class SyncChanges implements ChangeStore {
   constructor(private readonly database: Database) {}
 
   async save(header: StoredChanges, record: ChangeRecord): Promise<void> {
-    const { id, run, folder, expiresAt } = header;
-    const row = { id, run, folder, expires_at: expiresAt };
+    const { id, run, folder, stamp, expiresAt } = header;
+    const row = { id, run, folder, stamp, expires_at: expiresAt };
     await this.database.write(async (db) => {
       // A one-off command runs no periodic clean-up, so expired rows are removed here.
       await db.deleteFrom('sync_changes').where('expires_at', '<', Date.now()).execute();
@@ -23,7 +23,7 @@ export class SyncChanges implements ChangeStore {
     await this.database.write((db) => db.deleteFrom('sync_changes').where('id', '=', id).execute());
   }
 
-  async find(which: { run: string } | { folder: string }): Promise<StoredChanges[]> {
+  async find(which: Parameters<ChangeStore['find']>[0]): Promise<StoredChanges[]> {
     const rows = await this.database.read((db) =>
       db
         .selectFrom('sync_changes')

@@ -1,4 +1,4 @@
-import { utimesSync } from 'node:fs';
+import { chmodSync, utimesSync } from 'node:fs';
 import * as assert from 'uvu/assert';
 import { Deployer, killedAt, MANIFEST } from '../../support/deploying.js';
 import { failure, suite } from '../../support/suite.js';
@@ -96,6 +96,24 @@ test('the data folder stands in for a manifest that is new or lost', async (scen
   await site.deploy(NEW, { manifest: true, ...HOLD });
   site.remote.remove(MANIFEST).write({ 'd/config': 'bbb' });
   await failure(site.deploy(OLD, { manifest: true, ...HOLD }), 'edit-guard', /1 file .*config/);
+});
+
+test('a change of `ignore_case` does not make `keep` take a file for an added one', async (scene) => {
+  const site = await Deployer.to(scene, 'local');
+  await site.deploy({ 'Index.html': 'one' });
+  await failure(
+    site.deploy({ 'Index.html': 'second' }, { ...KEEP, filter: { ignoreCase: true } }),
+    'edit-guard',
+  );
+});
+
+test.lab('a changed file that the account may not read is an edit, and can be overwritten', async (scene) => {
+  const site = await Deployer.to(scene, 'openssh');
+  await site.deploy(OLD);
+  chmodSync(site.remote.write({ 'd/config': 'bbb' }).at('d/config'), 0o200);
+  await failure(site.deploy(NEW, HOLD), 'edit-guard', /1 file .*config/);
+  await site.deploy(NEW, { ...HOLD, force: true });
+  assert.equal(await site.visible(), NEW);
 });
 
 for (const kind of ['openssh', 'vsftpd', 'vsftpd-no-times', 'minio'])

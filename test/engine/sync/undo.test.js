@@ -2,7 +2,7 @@ import { chmodSync, readdirSync, readlinkSync, symlinkSync } from 'node:fs';
 import * as assert from 'uvu/assert';
 import { localPlace } from '#dist/engine/place.js';
 import { Deployer, killedAt, TRASH } from '../../support/deploying.js';
-import { failure, suite } from '../../support/suite.js';
+import { failure, stopClock, suite } from '../../support/suite.js';
 
 const test = suite('sync: undo');
 const OLD = { 'index.html': 'old', same: 's', 'gone/deep/a': 'a', swap: 'a file', 'back/b': 'a folder' };
@@ -170,6 +170,84 @@ test('the undo of a deploy that finished a killed switch goes back to before tha
   assert.equal(await site.visible(), old);
   await site.undo();
   assert.equal(await site.visible(), {});
+});
+
+for (const keepsData of [false, true])
+  test(`${keepsData ? 'with' : 'without'} a data folder, a killed switch that a later sync found complete is not undone with the next`, async (scene) => {
+    const site = await Deployer.to(scene, 'local', { keepsData });
+    const options = { trash, staged: true };
+    await site.deploy({ a: '1', b: '1' }, options);
+    const intercept = killedAt(() => site.remote.text('a') === '2');
+    await failure(site.deploy({ a: '2' }, { ...options, intercept }), 'internal');
+    site.remote.remove('b');
+    // The record stays as the kill left it, because this sync has nothing to do.
+    assert.equal(await site.deploy({ a: '2' }, options), []);
+    await site.deploy({ a: '3' }, options);
+    await site.undo();
+    assert.equal(await site.visible(), { a: '2' });
+  });
+
+test('`last` gets past a run that has nothing to put back, and removes its staged files', async (scene) => {
+  const site = await twiceDeployed(scene);
+  const intercept = killedAt((name) => name === 'replace');
+  await failure(site.deploy({ ...NEW, same: 'S' }, { trash, staged: true, intercept }), 'internal');
+  assert.equal([await site.undo(), await site.visible()], [[], NEW]);
+  await site.undo();
+  assert.equal(await site.visible(), OLD);
+});
+
+test('an undo that is resumed after a later sync puts nothing back', async (scene) => {
+  const site = await twiceDeployed(scene, 'local', {}, { keepsData: true });
+  const [run, requestedAt] = [site.lastRun, Date.now() - 1];
+  await site.deploy(NEW, { trash });
+  await failure(site.undo(run, { requestedAt }), 'conflict', /has been synced since/);
+  assert.equal(await site.visible(), NEW);
+});
+
+test('a folder comes back with its permissions', async (scene) => {
+  const site = await Deployer.to(scene, 'local');
+  await site.deploy(OLD);
+  chmodSync(site.remote.at('gone'), 0o700);
+  await site.deploy(NEW, { trash });
+  await site.undo();
+  assert.is(site.remote.stat('gone').mode & 0o777, 0o700);
+});
+
+test('`last` follows the order of the deploys, also if a clock was ahead', async (scene) => {
+  const site = await Deployer.to(scene, 'local');
+  const now = Date.now();
+  for (const [a, ahead] of [
+    ['1', 0],
+    ['2', 120_000],
+    ['3', 1000],
+  ]) {
+    stopClock(scene, now + ahead);
+    await site.deploy({ a }, { trash });
+  }
+  await site.undo();
+  assert.is(site.remote.text('a'), '2');
+});
+
+for (const keepsData of [false, true])
+  test(`${keepsData ? 'with' : 'without'} a data folder, a trash that two folders share keeps each one's files for its own time`, async (scene) => {
+    const site = await Deployer.to(scene, 'local', { keepsData });
+    const trashTo = () => localPlace(scene.folder('bin').path);
+    await site.deploy({ a: 'old' });
+    await site.deploy({ a: 'newer' }, { trash, trashTo });
+    stopClock(scene, Date.now() + 60_000);
+    const other = (root) => ({ ...root, path: `${root.path}-other` });
+    await site.deploy({ a: 'newer' }, { trash, trashTo, keep: 1000, to: other });
+    assert.ok(Object.values(scene.folder('bin').tree()).includes('old'));
+    await site.deploy({ a: 'newer' }, { trash, trashTo, keep: 1000 });
+    assert.not.ok(Object.values(scene.folder('bin').tree()).includes('old'));
+  });
+
+test.lab('expired trash is emptied before the upload that needs its room', async (scene) => {
+  const site = await Deployer.to(scene, 'local');
+  scene.mountDisk(site.remote, '1m');
+  site.remote.write({ [`${TRASH}/2020-01-01T000000Z/large`]: Buffer.alloc(900_000) });
+  await site.deploy({ large: Buffer.alloc(500_000) }, { trash });
+  assert.is(site.remote.stat('large').size, 500_000);
 });
 
 test('after the undo of a two-way sync, the next one deletes nothing', async (scene) => {

@@ -20,6 +20,17 @@ function withComparisonFlags(command: Command): Command {
     .option('--no-recursive', 'leave out subfolders');
 }
 
+/** Makes `sync --manifest FROM TO` work. Commander takes FROM for the flag's value, and then lacks a folder. */
+function withBareManifestAnywhere(command: Command): Command {
+  const parse = command.parseOptions.bind(command);
+  command.parseOptions = (args) => {
+    const parsed = parse(args);
+    if (parsed.operands.length !== 1 || !args.includes('--manifest')) return parsed;
+    return parse([...args.filter((word) => word !== '--manifest'), '--manifest']);
+  };
+  return command;
+}
+
 /** The commands that work on files directly, without a rule. */
 export function declareFileCommands(program: Command, declare: DeclareCommand): void {
   const add = (usage: string, summary: string, load: () => Promise<CommandHandler>): Command =>
@@ -50,10 +61,12 @@ export function declareFileCommands(program: Command, declare: DeclareCommand): 
     .option('--bandwidth <speed>', 'a limit, such as 10MB/s')
     .option('--dry-run', 'show what would be done, and change nothing');
   withComparisonFlags(
-    add(
-      'sync <from> <to>',
-      'Bring a folder up to date with another',
-      async () => (await import('./sync.js')).sync,
+    withBareManifestAnywhere(
+      add(
+        'sync <from> <to>',
+        'Bring a folder up to date with another',
+        async () => (await import('./sync.js')).sync,
+      ),
     ),
   )
     .addOption(oneOf('--mode <mode>', 'update never deletes', SYNC_MODES))

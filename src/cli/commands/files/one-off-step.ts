@@ -11,7 +11,7 @@ import { createStandaloneStepContext } from '../../../service/runs/single-step.j
 import type { FileOutcome, FileRecord } from '../../../store/runs/records.js';
 import { formatCount, formatBytes, formatDuration, quoteShellWord } from '../../../text/format.js';
 import { EXIT, type CommandContext } from '../../command.js';
-import type { OneOffSetup } from './one-off-setup.js';
+import type { OneOffSetup, SiteFlags } from './one-off-setup.js';
 
 /** The flags that select which files a one-off command works on. */
 export interface FilterFlags {
@@ -26,20 +26,33 @@ export function filterFromFlags({ include, exclude, ignoreCase }: FilterFlags): 
 }
 
 /** Returns the command that undoes these changes, also on a machine that has another data folder. */
-function undoCommandFor({ run, root, trash, manifest }: StoredChanges, sites: SiteRegistry): string {
+function undoCommandFor(
+  { run, root, trash, manifest }: StoredChanges,
+  sites: SiteRegistry,
+  flags: Partial<SiteFlags>,
+): string {
   const quote = ({ site, path }: StoredPlace): string =>
     quoteShellWord(describePlace({ site: sites.byId(site) ?? LOCAL_SITE, path }));
   const isDefaultTrash = trash.site === root.site && trash.path === joinPath(root.path, TRASH_NAME);
+  const { key, knownHosts, hostKey, ca, endpoint, region } = flags;
+  const connection = { key, 'known-hosts': knownHosts, 'host-key': hostKey, ca, endpoint, region };
   return [
     `towline undo ${run} ${quote(root)}`,
     ...(isDefaultTrash ? [] : [`--trash-to ${quote(trash)}`]),
     ...(manifest && manifest.site !== root.site ? [`--manifest ${quote(manifest)}`] : []),
+    ...Object.entries(connection).flatMap(([name, value]) =>
+      value ? `--${name} ${quoteShellWord(value)}` : [],
+    ),
   ].join(' ');
 }
 
 /** Runs an action outside any rule, prints the results for its files, and resolves with the exit code. */
 export async function runOneOffStep(
-  { instance, terminal, flags }: CommandContext<{ readonly dryRun?: boolean; readonly force?: boolean }>,
+  {
+    instance,
+    terminal,
+    flags,
+  }: CommandContext<SiteFlags & { readonly dryRun?: boolean; readonly force?: boolean }>,
   { engine, sites }: OneOffSetup,
   /**
    * Performs the action. If the action does not report unchanged files one by one, it may resolve with their count.
@@ -86,7 +99,7 @@ export async function runOneOffStep(
       `${dryRun ? 'Would copy' : 'Copied'} ${formatCount(copied, 'file')} (${formatBytes(bytes)})${took}${rest}.`,
     );
   const undoable = dryRun ? [] : await instance.syncBaselines.changes.find({ run: step.run });
-  for (const command of new Set(undoable.map((changes) => undoCommandFor(changes, sites))))
+  for (const command of new Set(undoable.map((changes) => undoCommandFor(changes, sites, flags))))
     terminal.print(`To undo this: ${command}`);
   if (error) terminal.printError(error);
   terminal.printJson({

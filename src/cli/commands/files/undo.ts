@@ -35,6 +35,9 @@ async function undoStoredRun(context: CommandContext<UndoFlags>, id: string): Pr
     );
   await assertUndoable(store, run);
   const ruleSet = await loadValidRules(context, BUILT_INS);
+  // A run that was killed, or waits for a retry, would otherwise go on later and send its files again.
+  if (run.finished === null && !flags.dryRun && (await store.controls.cancel(id)))
+    terminal.print(`Canceled run ${id}, which had not ended.`);
   const { rule, event } = createUndo(instance, ruleSet, run, flags.force);
   const outcome = await runRule(context, ruleSet, rule, event);
   terminal.printJson(outcome);

@@ -4,8 +4,8 @@ import { inParallel } from '../../../async/parallel.js';
 import { formatCount } from '../../../text/format.js';
 import type { EngineClient } from '../../engine.js';
 import { formatVersion, isSameVersion } from '../../file-version.js';
-import { describePlace, parentPath, placeInside } from '../../place.js';
-import type { ComparedFile } from '../compare-files.js';
+import { describePlace, foldCase, parentPath, placeInside } from '../../place.js';
+import { unreadableIfRefused, type ComparedFile } from '../compare-files.js';
 import { HeldError } from '../delete-guards.js';
 import type { MatchedSides } from '../match.js';
 import type { SyncResult } from '../results.js';
@@ -29,14 +29,17 @@ interface EditSearch {
 
 /** Looks at a file whose size or time has changed at the destination, and returns it with `edit` set if its content has. */
 async function examine(
-  { engine, request, manifest, hasRecords }: EditSearch,
+  { engine, request, manifest }: EditSearch,
   file: ComparedFile,
   found: SideEntry,
+  hasRecords: boolean,
 ): Promise<ComparedFile> {
   const { known, source } = file;
   const digests = { ...file.digests };
-  const digestOf = async (side: Side, { path, entry }: SideEntry): Promise<string> =>
-    (digests[side] ??= await engine.digest(placeInside(request.roots[side], path), entry));
+  const digestOf = async (side: Side, { path, entry }: SideEntry): Promise<string> => {
+    const read = (): Promise<string> => engine.digest(placeInside(request.roots[side], path), entry);
+    return (digests[side] ??= await (side === 'source' ? read() : read().catch(unreadableIfRefused)));
+  };
   const hasSizeOf = (other?: { size?: number }): boolean =>
     other !== undefined && other.size === found.entry.size;
   const next = manifest?.entries.get(file.key)?.next;
@@ -66,10 +69,17 @@ const isFirstSeenFresh = ({ doubtUntil = 0 }: { doubtUntil?: number }): boolean 
 /** Sets `edit` on each file that the sync would replace or delete although it is not as a sync left it. */
 export async function markEdits(search: EditSearch, matched: MatchedSides): Promise<MatchedSides> {
   const files = [...matched.files];
+  // After a change of `ignore_case`, a file's record is under another key. That does not make the file an added one.
+  const respelled = new Set(matched.staleKeys.map(foldCase));
   await inParallel(files.entries(), 128, async ([index, file]) => {
     const { source, destination, equal, changed } = file;
     if (destination && !equal && changed.destination && (source || search.request.mode === 'mirror'))
-      files[index] = await examine(search, file, destination);
+      files[index] = await examine(
+        search,
+        file,
+        destination,
+        search.hasRecords && !respelled.has(foldCase(file.key)),
+      );
   });
   return { ...matched, files };
 }
@@ -139,7 +149,7 @@ export function holdForEdits(
     {
       code: 'edit-guard',
       message: `${finding}. ${guard?.message ?? 'Nothing was changed'}`,
-      cure: 'Copy what you want to keep into the source, or exclude it. To overwrite the rest, pass --force.',
+      cure: '--dry-run lists them all. Copy what you want to keep into the source, or exclude it. To overwrite the rest, pass --force.',
     },
     hash.digest('hex'),
   );

@@ -123,6 +123,11 @@ export class Manifest {
     this.storedText = this.format();
   }
 
+  /** True if the last sync that changed anything did not finish. */
+  get wasInterrupted(): boolean {
+    return this.interrupted.size > 0;
+  }
+
   set(key: string, entry: ManifestEntry): void {
     this.entries.set(key, toEntry(entry));
   }

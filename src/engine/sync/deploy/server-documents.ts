@@ -1,10 +1,10 @@
 // Reads and writes the small files in which a sync keeps its state on a server: the manifest, and records of changes.
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { join, posix } from 'node:path';
 import { fromSystemError } from '../../../errors/system.js';
 import type { EngineClient } from '../../engine.js';
-import { accountKey, localPlace, pathWithin, placeKey, type Entry, type Place } from '../../place.js';
+import { accountKey, localPlace, parentPath, placeKey, type Entry, type Place } from '../../place.js';
 
 /** A document of this size lists over a million files. A larger file is not read into memory. */
 const MAX_DOCUMENT_BYTES = 256 * 1024 ** 2;
@@ -47,14 +47,15 @@ export async function writeDocument(
 }
 
 /**
- * Returns the text by which a document at `place` names the folder that it describes. It leaves out what the two
- * have in common, so that it stays the same if both are moved, or are reached under another host name.
+ * Returns the text by which a document at `place` names the folder that it describes. On one site that is a relative
+ * path, so that it stays the same if both are moved, or are reached under another host name.
  */
 export function folderNameIn(place: Place, folder: Place): string {
   if (accountKey(place.site) !== accountKey(folder.site)) return placeKey(folder);
-  const below =
-    folder.path === '' && !place.path.startsWith('/') ? place.path : pathWithin(folder.path, place.path);
-  return below === undefined ? folder.path : below.replace(/[^/]+/g, '..');
+  const isComparable = place.path.startsWith('/') === folder.path.startsWith('/');
+  return isComparable
+    ? posix.relative(posix.join('/', parentPath(place.path)), posix.join('/', folder.path))
+    : folder.path;
 }
 
 export const isRecord = (value: unknown): value is Record<string, unknown> =>

@@ -95,10 +95,10 @@ export class StagedSwitch {
     } catch (thrown) {
       await this.report(renamed).catch(() => undefined);
       const error = toTowlineError(thrown);
-      if (caller.signal.aborted) throw error;
-      throw error.reworded(
-        `${error.message}. The switch stopped after ${renamed.size} of ${formatCount(copies.length, 'file')}, and the next run finishes it`,
-      );
+      const progress = `The switch stopped after ${renamed.size} of ${formatCount(copies.length, 'file')}, and the next run finishes it`;
+      if (!caller.signal.aborted) throw error.reworded(`${error.message}. ${progress}`);
+      caller.warn(`${progress}.`);
+      throw error;
     }
     if (copies.length > 0)
       caller.inform(

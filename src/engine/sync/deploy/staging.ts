@@ -112,7 +112,7 @@ export class Staging {
    * nearest folder that exists, so that a new folder does not show early. The name depends on the content, so that
    * the next sync can use the file even from another machine.
    */
-  protected placesFor({ side, path, digest }: CopyStep): { hidden: Place; visible: Place } {
+  private placesFor({ side, path, digest }: CopyStep): { hidden: Place; visible: Place } {
     const { request, matched } = this.context;
     const folder = [...foldersAbove(path)].find((each) => matched.snapshots[side].folders.has(each)) ?? '';
     const name = `staged-${jsonHash([path, digest ?? randomUUID()], 20)}${PARTIAL_SUFFIX}`;

@@ -19,6 +19,7 @@ export class ChangeList {
   private readonly started = new Set<SyncStep>();
   private readonly copies = new Map<SyncStep, FileState>();
   private readonly keptAs = new Map<string, string>();
+  private readonly folderModes = new Map<string, number | undefined>();
   private planned: readonly SyncStep[] = [];
 
   plan(steps: readonly SyncStep[]): void {
@@ -31,6 +32,10 @@ export class ChangeList {
 
   noteCopied(step: CopyStep, arrived: Entry, digest: string | undefined): void {
     this.copies.set(step, toState(arrived, digest));
+  }
+
+  noteFolderMode(path: string, mode: number | undefined): void {
+    this.folderModes.set(path, mode);
   }
 
   /** Notes that the file `path` is in the trash under another name, because its own was taken. */
@@ -47,7 +52,7 @@ export class ChangeList {
       ),
       folders: steps.flatMap(({ kind, path, key }) =>
         kind === 'make-folder' || kind === 'remove-folder'
-          ? { path, key, wasMade: kind === 'make-folder' }
+          ? { path, key, wasMade: kind === 'make-folder', mode: this.folderModes.get(path) }
           : [],
       ),
     };

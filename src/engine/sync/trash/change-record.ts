@@ -29,6 +29,8 @@ export interface FolderChange {
   readonly path: string;
   readonly key: string;
   readonly wasMade: boolean;
+  /** The permissions of a removed folder, if the site has any. */
+  readonly mode?: number;
 }
 
 /**
@@ -41,8 +43,10 @@ export interface ChangeRecord {
   readonly stamp: string;
   /** False if the sync is still running, was killed, or has failed. */
   readonly isComplete: boolean;
-  /** True if a staged sync may have stopped between two renames. The next sync's undo then undoes this one too. */
+  /** True if a staged sync may have stopped between two renames. */
   readonly isHalfSwitched?: boolean;
+  /** True if no sync of the folder has succeeded since the one before this, which was interrupted. */
+  readonly followsInterruption?: boolean;
   /** How long the trash is kept, in milliseconds. */
   readonly keep: number;
   /** The `pairId` of the sync's folders, and the position of this folder in their baseline. */
@@ -82,8 +86,8 @@ export interface StoredChanges {
 export interface ChangeStore {
   save(header: StoredChanges, record: ChangeRecord): Promise<void>;
   remove(id: string): Promise<void>;
-  /** Returns the headers of one run's or one folder's records, oldest first. */
-  find(which: { run: string } | { folder: string }): Promise<StoredChanges[]>;
+  /** Returns the headers of the records with this run, folder or stamp, oldest first. */
+  find(which: { run: string } | { folder: string } | { stamp: string }): Promise<StoredChanges[]>;
   load(id: string): Promise<ChangeRecord | undefined>;
 }
 
@@ -115,7 +119,7 @@ export function isChangeRecord(value: unknown): value is ChangeRecord {
     /^[\da-f]{24}$/.test(pair) &&
     (index === 0 || index === 1) &&
     Array.isArray(folders) &&
-    folders.every(isChange) &&
+    folders.every((folder) => isChange(folder) && hasOptionalFields(folder, { mode: 'number' })) &&
     Array.isArray(files) &&
     files.every(
       (file) =>

@@ -1,12 +1,11 @@
 // The layout of the trash: a subfolder for each sync, named by its time, and with `manifest` a record beside it.
-import { inParallel } from '../../../async/parallel.js';
 import { jsonHash } from '../../../text/json-hash.js';
-import { wallTime } from '../../../time/zone.js';
+import { DAY, wallTime } from '../../../time/zone.js';
 import type { EngineClient } from '../../engine.js';
-import { Filter, TRASH_NAME } from '../../filter.js';
-import { placeInside, placeKey, type Entry, type Place } from '../../place.js';
+import { TRASH_NAME } from '../../filter.js';
+import { placeInside, type Entry, type Place } from '../../place.js';
 import { folderNameIn } from '../deploy/server-documents.js';
-import { SIDES, type Side, type SyncRequest } from '../sides.js';
+import { type Side, type SyncRequest } from '../sides.js';
 
 /** What the name of a record in the trash says, so that only the records that are needed have to be read. */
 export interface RecordName {
@@ -46,6 +45,18 @@ export function stampOf({ name, type }: Entry): string | undefined {
   return parseNameTimestamp(name) === undefined ? undefined : name;
 }
 
+/**
+ * Returns an unused stamp for a sync that began at `time`. It follows those in the trash, because they give the order
+ * of the syncs, and another machine's clock may be ahead. A stamp that is more than a day ahead is a mistake.
+ */
+export function nextStamp(entries: readonly Entry[], time: number): string {
+  const taken = entries.flatMap((entry) => parseNameTimestamp(stampOf(entry) ?? '') ?? []);
+  const latest = taken.reduce((most, each) => (each > most && each < time + DAY ? each : most), -Infinity);
+  let free = Math.max(time - (time % 1000), latest + 1000);
+  while (taken.includes(free)) free += 1000;
+  return formatNameTimestamp(free);
+}
+
 /** Returns a side's trash folder, or undefined if the sync has none. */
 export function trashFolderOf(
   { trash, roots }: Pick<SyncRequest, 'trash' | 'roots'>,
@@ -56,34 +67,4 @@ export function trashFolderOf(
 
 export async function listTrash(engine: EngineClient, trashFolder: Place): Promise<Entry[]> {
   return (await engine.stat(trashFolder)) ? (await engine.list(trashFolder)).entries : [];
-}
-
-async function removeTree(engine: EngineClient, top: Place): Promise<void> {
-  /** A filter leaves out Towline's own files, such as the partial file of a copy that was killed. */
-  const own: string[] = [];
-  const onLeftOut = (path: string, type: Entry['type']): void => void (type === 'file' && own.push(path));
-  const { files, folders } = await engine.walk(top, { filter: new Filter(), links: 'keep', onLeftOut });
-  await inParallel([...files.keys(), ...own], 256, (path) => engine.remove(placeInside(top, path)));
-  for (const path of [...[...folders].sort().reverse(), ''])
-    await engine.removeFolder(placeInside(top, path));
-}
-
-/** Deletes the subfolders and records that are older than `trash.keep`. Anything else in the trash is left alone. */
-export async function emptyOldTrash(engine: EngineClient, request: SyncRequest, now: number): Promise<void> {
-  const sides = request.mode === 'two-way' ? SIDES : (['destination'] as const);
-  const trashFolders = new Map(
-    sides
-      .flatMap((side) => trashFolderOf(request, side) ?? [])
-      .map((trashFolder) => [placeKey(trashFolder), trashFolder]),
-  );
-  for (const trashFolder of trashFolders.values()) {
-    for (const entry of await listTrash(engine, trashFolder)) {
-      // The timestamp is rounded down to the second, so subtract a second to avoid deleting too early.
-      const age = now - (parseNameTimestamp(stampOf(entry) ?? '') ?? now) - 1000;
-      if (age < (request.trash?.keep ?? Infinity)) continue;
-      const place = placeInside(trashFolder, entry.name);
-      await (entry.type === 'directory' ? removeTree(engine, place) : engine.remove(place));
-      if (entry.type === 'directory') engine.caller.inform(`Emptied the trash of ${entry.name}.`);
-    }
-  }
 }

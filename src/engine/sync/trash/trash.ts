@@ -13,10 +13,13 @@ import { changedDuringSyncError } from '../results.js';
 import type { Side, SideEntry, SyncRequest } from '../sides.js';
 import { ChangeList, isUndoable } from './change-list.js';
 import { CHANGE_RECORD_FORMAT, type ChangeRecord, type StoredPlace } from './change-record.js';
-import { folderTag, formatNameTimestamp, formatRecordName, listTrash, stampOf } from './trash-folder.js';
+import { folderTag, formatNameTimestamp, formatRecordName, listTrash, nextStamp } from './trash-folder.js';
 
 /** What the trash needs to know of the sync that uses it. */
-export interface TrashOptions extends Pick<ChangeRecord, 'pair' | 'index' | 'isTwoWay' | 'keep'> {
+export interface TrashOptions extends Pick<
+  ChangeRecord,
+  'pair' | 'index' | 'isTwoWay' | 'keep' | 'followsInterruption'
+> {
   readonly engine: EngineClient;
   readonly baselines: BaselineStore;
   readonly request: SyncRequest;
@@ -47,16 +50,15 @@ export class Trash {
   async open(plan: SyncPlan): Promise<void> {
     const { engine, baselines, request, side, folder, time } = this.options;
     const steps = stepsOf(plan).filter((step) => step.side === side && isUndoable(step));
-    if (steps.length === 0) return;
+    // An undo is recorded even if it has nothing to do, so that the run no longer counts as the last one.
+    if (steps.length === 0 && request.undoes === undefined) return;
     this.changes.plan(steps);
     const keepsFiles = steps.some(displacedBy);
     // Two syncs in one second must not share a subfolder, where a rename would replace the other's file.
     const chooseStamp = async (): Promise<string> => {
-      const taken = new Set((await listTrash(engine, folder)).map(stampOf));
-      let free = time;
-      while (taken.has(formatNameTimestamp(free))) free += 1000;
-      if (keepsFiles) await this.makeFolder(placeInside(folder, formatNameTimestamp(free)));
-      return formatNameTimestamp(free);
+      const stamp = nextStamp(await listTrash(engine, folder), time);
+      if (keepsFiles) await this.makeFolder(placeInside(folder, stamp));
+      return stamp;
     };
     this.stamp =
       keepsFiles || request.manifest
@@ -147,16 +149,21 @@ export class Trash {
     stamp: string,
     changes: Pick<ChangeRecord, 'files' | 'folders' | 'isComplete' | 'isHalfSwitched'>,
   ): Promise<void> {
-    const { engine, baselines, request, folder, time, pair, index, isTwoWay, keep } = this.options;
+    const { engine, baselines, request, folder, time, pair, index, isTwoWay, keep, followsInterruption } =
+      this.options;
     const { run, undoes, manifest, removesSources } = request;
     const { root, id } = this;
     const place = placeInside(folder, formatRecordName({ stamp, tag: folderTag(folder, root), run, undoes }));
-    if (changes.files.length + changes.folders.length === 0) {
+    if (
+      changes.files.length + changes.folders.length === 0 &&
+      !(undoes !== undefined && changes.isComplete)
+    ) {
       await baselines.changes.remove(id);
       return manifest && engine.remove(place);
     }
     const record: ChangeRecord = {
-      ...{ towline_changes: CHANGE_RECORD_FORMAT, stamp, keep, pair, index, isTwoWay, removesSources },
+      ...{ towline_changes: CHANGE_RECORD_FORMAT, stamp, keep, pair, index, isTwoWay },
+      ...{ removesSources, followsInterruption },
       manifest: manifest && accountKey(manifest.site) === accountKey(root.site) ? manifest.path : undefined,
       ...changes,
     };

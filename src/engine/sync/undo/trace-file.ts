@@ -3,6 +3,7 @@
 import type { EngineClient } from '../../engine.js';
 import { isSameVersion } from '../../file-version.js';
 import { placeInside, type Place } from '../../place.js';
+import { unreadableIfRefused } from '../compare-files.js';
 import type { Snapshot } from '../scan.js';
 import { perSide, type PerSide, type Side, type SideEntry } from '../sides.js';
 import type { ChangeRecord, FileChange, FileState } from '../trash/change-record.js';
@@ -57,7 +58,9 @@ export async function traceFile(
     if ((entry.type === 'link') !== (state.isLink === true) || entry.size !== state.size) return false;
     if (state.digest === undefined)
       return (state.version !== undefined && state.version === entry.version) || isSameVersion(state, entry);
-    const digest = digests[side].get(path) ?? (await engine.digest(placeInside(roots[side], path), entry));
+    const digest =
+      digests[side].get(path) ??
+      (await engine.digest(placeInside(roots[side], path), entry).catch(unreadableIfRefused));
     digests[side].set(path, digest);
     return digest === state.digest;
   };

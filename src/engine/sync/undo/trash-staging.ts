@@ -10,17 +10,14 @@ export class TrashStaging extends Staging {
   override async upload(step: CopyStep): Promise<StagedFile | undefined> {
     const { engine, request } = this.context;
     const original = placeInside(request.roots.source, step.original.path);
-    const { hidden } = this.placesFor({ ...step, digest: undefined });
+    const folder = parentOf(placeInside(request.roots.destination, step.path));
     const canRename =
       !this.tried.has(step) &&
-      accountKey(original.site) === accountKey(hidden.site) &&
-      (await engine.capabilities(hidden.site)).folders &&
-      (await canRenameIn(engine, parentOf(hidden)));
+      accountKey(original.site) === accountKey(folder.site) &&
+      (await engine.capabilities(folder.site)).folders &&
+      (await canRenameIn(engine, folder));
     if (!canRename) return super.upload(step);
     this.tried.add(step);
-    const file = { sent: step.original.entry, digest: step.digest, bytes: 0 };
-    return (await engine.hardLink(original, hidden.path))
-      ? { ...file, place: hidden }
-      : { ...file, place: original, isOriginal: true };
+    return { place: original, isOriginal: true, sent: step.original.entry, digest: step.digest, bytes: 0 };
   }
 }

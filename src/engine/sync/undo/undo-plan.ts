@@ -63,7 +63,14 @@ export function planUndo(
     ].filter((path) => !snapshot.folders.has(path) && !staying.has(path) && !hasFileAbove(path)),
   );
   const folderSteps = (paths: ReadonlySet<string>, kind: FolderStep['kind'], reason: string): FolderStep[] =>
-    [...paths].sort().map((path) => ({ kind, key: folders.get(path)?.key ?? path, side, path, reason }));
+    [...paths].sort().map((path) => ({
+      kind,
+      key: folders.get(path)?.key ?? path,
+      mode: folders.get(path)?.mode,
+      side,
+      path,
+      reason,
+    }));
   return {
     plan: splitIntoPhases(
       [...folderSteps(made, 'make-folder', 'the folder was there before the run'), ...copies],

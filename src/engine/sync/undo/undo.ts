@@ -28,6 +28,8 @@ import { planUndo } from './undo-plan.js';
 /** How an undo is run. `run` is its own id. */
 export interface UndoOptions extends Pick<SyncRequest, 'run' | 'dryRun'> {
   readonly force: boolean;
+  /** When the undo was asked for. It may be resumed much later, after a kill. */
+  readonly requestedAt: number;
 }
 
 type UndoDependencies = Pick<SyncDependencies, 'engine' | 'baselines' | 'runSteps'>;
@@ -49,6 +51,13 @@ class Undo {
 
   /** Resolves with the number of files that were already as before the run. */
   async run(records: BaselineRecords): Promise<number> {
+    const { syncedAt = 0 } = await new Baseline(this.record.index, records).loadSummary();
+    if (syncedAt > this.options.requestedAt)
+      throw new TowlineError(
+        'conflict',
+        `${describePlace(this.target.root)} has been synced since this undo was asked for, so nothing was put back`,
+        { cure: 'If you still want it, undo the run again.' },
+      );
     const folders = new Map(
       this.target.records
         .toReversed()
@@ -63,7 +72,7 @@ class Undo {
     await this.reportLeftAlone(pathsThatAre('lost'), 'no longer in the trash', snapshots.destination);
     if (this.options.dryRun)
       await previewPlan(plan, { roots: this.roots, undoes: this.target.run }, this.dependencies.runSteps);
-    else if (stepsOf(plan).length > 0) await this.execute(plan, snapshots, records);
+    else if (stepsOf(plan).length > 0 || !this.target.isUndone) await this.execute(plan, snapshots, records);
     return pathsThatAre('as-before').length;
   }
 
@@ -186,12 +195,7 @@ class Undo {
   }
 }
 
-/** Undoes a run's changes to one folder. Resolves with the number of files that were already as before the run. */
-export function runUndo(
-  target: UndoTarget,
-  options: UndoOptions,
-  dependencies: UndoDependencies,
-): Promise<number> {
+function undoOne(target: UndoTarget, options: UndoOptions, dependencies: UndoDependencies): Promise<number> {
   const { engine, baselines } = dependencies;
   const record = target.records.at(-1) as ChangeRecord;
   const run = (records: BaselineRecords): Promise<number> =>
@@ -199,4 +203,24 @@ export function runUndo(
   return options.dryRun
     ? run(readOnly(baselines.openReadOnly(record.pair)))
     : baselines.withLock(record.pair, engine.caller.signal, run);
+}
+
+/** Undoes a run's syncs, in this order. Resolves with the number of files that were already as before the run. */
+export async function runUndo(
+  targets: readonly UndoTarget[],
+  options: UndoOptions,
+  dependencies: UndoDependencies,
+): Promise<number> {
+  const { engine } = dependencies;
+  const silent = {
+    ...dependencies,
+    engine: { ...engine, caller: { ...engine.caller, warn: () => undefined } },
+    runSteps: () => Promise.resolve(undefined),
+  };
+  // If one sync cannot be undone, none is. The first checks itself before it changes anything.
+  if (!options.dryRun)
+    for (const target of targets.slice(1)) await undoOne(target, { ...options, dryRun: true }, silent);
+  let unchanged = 0;
+  for (const target of targets) unchanged += await undoOne(target, options, dependencies);
+  return unchanged;
 }

@@ -215,11 +215,12 @@ export const MIGRATIONS: readonly string[] = [
   `,
   `
   CREATE TABLE sync_changes (
-    id TEXT PRIMARY KEY, run TEXT NOT NULL, folder TEXT NOT NULL, expires_at INTEGER NOT NULL, header TEXT NOT NULL,
-    record TEXT NOT NULL
+    id TEXT PRIMARY KEY, run TEXT NOT NULL, folder TEXT NOT NULL, stamp TEXT NOT NULL, expires_at INTEGER NOT NULL,
+    header TEXT NOT NULL, record TEXT NOT NULL
   );
   CREATE INDEX sync_changes_by_run ON sync_changes (run);
   CREATE INDEX sync_changes_by_folder ON sync_changes (folder);
+  CREATE INDEX sync_changes_by_stamp ON sync_changes (stamp);
   CREATE INDEX sync_changes_by_expiry ON sync_changes (expires_at);
   `,
 ];
