@@ -150,6 +150,25 @@ test.lab('the site form adds and edits a bucket, whose secret stays in the vault
   );
 });
 
+test.lab('the browser makes, edits, renames and deletes in a bucket', async (scene) => {
+  const bucket = await scene.remote('minio');
+  const { api } = await new Project(scene, { sites: { store: bucket.site() }, rules: {} }).serve();
+  const at = (path) => ({ root: 'store', path });
+  const change = async (change) => api.ended((await api.post('browser/changes', { change })).run);
+  const namesIn = async (path) =>
+    (await api.get(`browser/folder?root=store&path=${path}`)).entries.map(({ name }) => name);
+  assert.equal(await namesIn(''), []);
+  await change({ kind: 'mkdir', in: at(''), name: 'new' });
+  await bucket.write({ 'new/a.txt': 'one' });
+  const { version } = await api.get('browser/text?root=store&path=new/a.txt');
+  await api.expect(200, 'PUT', 'browser/text', { ...at('new/a.txt'), text: 'two', version });
+  await change({ kind: 'rename', in: at('new'), name: 'a.txt', as: 'b.css' });
+  await change({ kind: 'rename', in: at(''), name: 'new', as: 'old' });
+  assert.equal([await namesIn(''), await bucket.tree()], [['old'], { 'old/b.css': 'two' }]);
+  await change({ kind: 'delete', in: at('old'), names: ['b.css'] });
+  assert.equal([await namesIn('old'), await bucket.keys()], [[], []]);
+});
+
 test('mistakes in the keys of an S3 site are explained', async (scene) => {
   const mistakes = {
     'does not name a bucket': { url: 's3://key:secret@bucket' },

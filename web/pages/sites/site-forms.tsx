@@ -85,7 +85,9 @@ function parseBookmarks(text: string, before: SiteView['bookmarks']): SiteView['
 export function SiteForm({ site = NEW_SITE }: { site?: SiteView }): VNode {
   const [address, setAddress] = useState(parseAddress(site.url));
   const [isNew, isS3] = [site === NEW_SITE, address.scheme === 's3'];
-  const [s3Values, otherSettings] = splitS3Settings(site.settings);
+  const [s3Values, otherSettings] = /^s3:/i.test(site.url)
+    ? splitS3Settings(site.settings)
+    : [{}, site.settings];
   const bindInput = (key: keyof Address): { value: string; onInput: (event: Event) => void } => ({
     value: address[key] ?? '',
     onInput: (event) => {
