@@ -18,7 +18,9 @@ import {
 async function removeTree(engine: EngineClient, top: Place): Promise<void> {
   /** A filter leaves out Towline's own files, such as the partial file of a copy that was killed. */
   const own: string[] = [];
-  const onLeftOut = (path: string, type: Entry['type']): void => void (type === 'file' && own.push(path));
+  const onLeftOut = (path: string, type: Entry['type']): void => {
+    if (type === 'file') own.push(path);
+  };
   const { files, folders } = await engine.walk(top, { filter: new Filter(), links: 'keep', onLeftOut });
   await inParallel([...files.keys(), ...own], 256, (path) => engine.remove(placeInside(top, path)));
   for (const path of [...[...folders].sort().reverse(), ''])
