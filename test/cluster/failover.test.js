@@ -21,7 +21,7 @@ test.lab('a frozen worker cannot finish a run that another worker has taken over
     sites: { a: a.site(), b: b.site({ bandwidth: '2MB/s' }) },
     rules: { r: { do: steps } },
   });
-  a.write({ small: 'x', big: noise(6 * MIB) });
+  a.write({ small: 'x', big: noise(7 * MIB) });
   const [{ api }, first] = await Promise.all([server('s'), worker('w1')]);
   const run = await api.post('rules/r/runs');
   await until(async () =>
