@@ -118,7 +118,13 @@ test.lab('FTPS: a client certificate from `keygen tls` logs in, as PEM or PKCS #
 test.lab('`compress` uses MODE Z for the chosen extensions, if the server offers it', async (scene) => {
   const remote = await scene.remote('proftpd', { more: ['DeflateEngine on'] });
   assert.is((await roundTrip(scene, remote, { compress: ['txt'] })).match(/> MODE Z\n/g).length, 2);
-  await roundTrip(scene, remote, { compress: true }, { files: { ...TREE, big: noise(3 * MIB) } });
+  // ProFTPD stalls on a large upload that does not shrink, whatever the client. It is resumed without MODE Z.
+  await roundTrip(
+    scene,
+    remote,
+    { compress: true, timeout: '8s' },
+    { files: { ...TREE, big: noise(3 * MIB) } },
+  );
   assert.not.match(await roundTrip(scene, await scene.remote('vsftpd'), { compress: true }), 'MODE Z');
 });
 
