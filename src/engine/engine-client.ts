@@ -61,6 +61,8 @@ export interface EngineClient {
   capabilities(site: Site): Promise<Capabilities>;
   /** Returns how partial files are named in this folder, as far as uploads have shown. */
   partialNaming(folder: Place): PartialNaming;
+  /** For a site that gives files the time of their upload: the original's time, if it was stored with the file. */
+  originalTime(place: Place): Promise<number | undefined>;
   /** Reads a whole file into memory. */
   readAll(place: Place, entry: Entry): Promise<Buffer>;
   chmod(place: Place, mode: number): Promise<void>;

@@ -210,6 +210,8 @@ export class Engine {
       hardLink: (place, path) => tryHardLink(poolClient, place, path),
       capabilities: (site) => poolClient.withRetry(site, () => poolClient.capabilities(site)),
       partialNaming: ({ site, path }) => this.namingFor(site).forFolder(path),
+      originalTime: ({ site, path }) =>
+        useWithRetry(site, 'query', async (session) => (await session.origin?.(path, caller))?.modified),
       readAll: ({ site, path }, entry) =>
         useWithRetry(site, loadFor(entry.size ?? 0), async (session) => {
           const copies: Buffer[] = [];

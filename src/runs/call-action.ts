@@ -2,7 +2,7 @@ import type { Action, FileReport, StepContext } from '../actions/action.js';
 import { markHandled } from '../async/parallel.js';
 import type { PlannedStep } from '../deliveries/rule-plan.js';
 import { placeInside, localPlace } from '../engine/place.js';
-import { HeldError } from '../engine/sync/delete-guards.js';
+import { HeldError } from '../engine/sync/guards/delete-guards.js';
 import { toTowlineError, hasCode, type TowlineError } from '../errors/error.js';
 import type { FlowFile } from '../rules/templates/variables.js';
 import { makePrivateFolder, workFolderOf } from '../store/data-folder.js';

@@ -2,6 +2,7 @@
 // content is read only if size and time are not enough to decide.
 import { hasCode } from '../../errors/error.js';
 import type { BaselineFile, BaselineVersion } from './baseline.js';
+import type { ObjectComparison } from './compare-objects.js';
 import {
   perSide,
   otherSide,
@@ -94,6 +95,7 @@ export async function compareFiles(
   settings: CompareSettings,
   now: number,
   digestOf: (side: Side, sideEntry: SideEntry, length?: number) => Promise<string>,
+  compareObjects: (files: PerSide<SideEntry>) => Promise<ObjectComparison>,
 ): Promise<ComparedFile> {
   const { source, destination, known, halfWritten } = pair;
   const { compare, mode, manifest } = settings;
@@ -142,12 +144,24 @@ export async function compareFiles(
     const areTimesReliable = [a, b].every(({ entry }) => entry.precision <= 1000 && !isFresh(entry, now));
     const isConflict = mode === 'two-way' && changed.source && changed.destination;
     if (compare === 'time' && !known && !isConflict && relation === 'same' && areTimesReliable) return true;
+    const hasObject = a.entry.isVersionExact ?? b.entry.isVersionExact;
+    const asObjects =
+      compare === 'time' && !known && hasObject
+        ? await compareObjects({ source: a, destination: b })
+        : undefined;
+    if (asObjects === 'equal' || (asObjects === 'same-time' && !isConflict)) return true;
     // In a two-way sync, a changed file causes a conflict if its modification time is earlier than at the last sync.
     // Compare the content before assuming a change, because restoring a backup may only have rounded the time down.
     const isBackdated =
       mode === 'two-way' &&
       SIDES.some((side) => (pair[side]?.entry.modified ?? NaN) < (known?.[side].modified ?? NaN));
-    const needsDigest = compare === 'hash' || isConflict || isBackdated || relation !== 'different' || unsure;
+    const needsDigest =
+      compare === 'hash' ||
+      isConflict ||
+      isBackdated ||
+      relation !== 'different' ||
+      unsure ||
+      asObjects === 'unsure';
     return needsDigest && (await digest('source', a)) === (await digest('destination', b));
   };
   const equal = source !== undefined && destination !== undefined && (await isEqual(source, destination));

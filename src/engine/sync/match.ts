@@ -11,7 +11,8 @@ import {
   type FilePair,
   type ComparedFile,
 } from './compare-files.js';
-import { TimeShifts } from './restored-backups.js';
+import { compareObjects } from './compare-objects.js';
+import { TimeShifts } from './guards/restored-backups.js';
 import { toMatchKey, type Snapshot } from './scan.js';
 import { perSide, SIDES, type PerSide, type CompareOptions, type SideEntry, type Side } from './sides.js';
 import { compareFileTimes } from './times.js';
@@ -125,7 +126,12 @@ class SideMatcher {
     await inParallel(
       toCompare,
       MAX_PARALLEL_DIGESTS,
-      async (pair) => void result.files.push(await compareFiles(pair, comparison, result.time, digestOf)),
+      async (pair) =>
+        void result.files.push(
+          await compareFiles(pair, comparison, result.time, digestOf, (files) =>
+            compareObjects(engine, comparison.roots, files, result.time),
+          ),
+        ),
     );
     for (const file of isTwoWay ? result.files : [])
       for (const side of SIDES) if (file.equal || !file.changed[side]) result.shifts.add(side, file);

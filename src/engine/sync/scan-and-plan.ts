@@ -4,12 +4,12 @@ import type { EngineClient } from '../engine.js';
 import { foldersAbove } from '../filter.js';
 import { describePlace } from '../place.js';
 import { FOLDER_KEY_SUFFIX, type Baseline, type BaselineSummary } from './baseline.js';
-import { checkScanComplete } from './delete-guards.js';
+import { checkScanComplete } from './guards/delete-guards.js';
 import { editsToKeep, markEdits, withoutFiles, type EditedFile } from './deploy/edits.js';
 import type { Manifest } from './deploy/manifest.js';
 import { matchSides, type MatchedSides } from './match.js';
 import { makePlan, type SyncPlan } from './plan.js';
-import { findRolledBackSide } from './restored-backups.js';
+import { findRolledBackSide } from './guards/restored-backups.js';
 import { assertNotNested, scanAll, scanChangedPaths, type Snapshot } from './scan.js';
 import { perSide, perSideAsync, SIDES, type PerSide, type Side, type SyncRequest } from './sides.js';
 

@@ -16,21 +16,21 @@ import {
   type BaselineStore,
   type BaselineSummary,
 } from './baseline.js';
-import { checkBlockingLinks } from './blocking-links.js';
+import { checkBlockingLinks } from './guards/blocking-links.js';
 import {
   checkDeletionsAfterRollback,
   checkEmptiedFolders,
   checkDeleteLimit,
   missingSourceError,
   type HeldError,
-} from './delete-guards.js';
+} from './guards/delete-guards.js';
 import { editsOf, holdForEdits, keptResultOf, listEdits } from './deploy/edits.js';
 import { ManifestBaseline } from './deploy/manifest-baseline.js';
 import { Manifest } from './deploy/manifest.js';
 import { Staging } from './deploy/staging.js';
 import { executePlan, previewPlan } from './execute-plan.js';
 import { matchSides, type MatchedSides } from './match.js';
-import { findMountPoints } from './mounts.js';
+import { findMountPoints } from './guards/mounts.js';
 import { PlanExecutor } from './plan-executor.js';
 import { stepsOf, type SyncPlan, type SyncStep } from './plan.js';
 import { expectedResultOf, type RunSteps, type SyncResult } from './results.js';

@@ -1,6 +1,6 @@
 import { retryDelay } from '../../async/retry.js';
 import type { PlannedStep } from '../../deliveries/rule-plan.js';
-import { HeldError } from '../../engine/sync/delete-guards.js';
+import { HeldError } from '../../engine/sync/guards/delete-guards.js';
 import type { Failure, TowlineError } from '../../errors/error.js';
 import { DEFAULT_RUN_RETRY } from '../../rules/rule.js';
 import { formatDuration } from '../../text/format.js';

@@ -2,6 +2,7 @@ import { utimesSync } from 'node:fs';
 import * as assert from 'uvu/assert';
 import { localPlace } from '#dist/engine/place.js';
 import { Deployer, inside, killedAt, MANIFEST, watching } from '../../support/deploying.js';
+import { MIB, noise } from '../../support/files.js';
 import { failure, suite } from '../../support/suite.js';
 
 const test = suite('sync: the manifest');
@@ -168,6 +169,18 @@ test('a file that changes between its hash and its upload is not recorded under 
     [await site.deploy({ a: '1' }, { modified: THEN }), await site.visible()],
     [['copied a'], { a: '1' }],
   );
+});
+
+test.lab('on S3, a sync with no manifest and no data folder sends only what differs', async (scene) => {
+  const site = await Deployer.to(scene, 'minio');
+  const [files, manifest] = [{ ...SITE, large: noise(17 * MIB) }, false];
+  await site.deploy(files, { manifest, modified: THEN });
+  assert.equal(await site.deploy({ ...files, 'index.html': 'two' }, { manifest, modified: THEN }), [
+    'copied index.html',
+  ]);
+  assert.equal(await site.deploy({ ...files, 'index.html': 'two' }, { manifest, modified: THEN + 5000 }), [
+    'copied large',
+  ]);
 });
 
 test.run();

@@ -6,7 +6,7 @@ import type { EngineClient } from '../../engine.js';
 import { formatVersion, isSameVersion } from '../../file-version.js';
 import { describePlace, foldCase, parentPath, placeInside } from '../../place.js';
 import { unreadableIfRefused, type ComparedFile } from '../compare-files.js';
-import { HeldError } from '../delete-guards.js';
+import { HeldError } from '../guards/delete-guards.js';
 import type { MatchedSides } from '../match.js';
 import type { SyncResult } from '../results.js';
 import type { Side, SideEntry, SyncRequest } from '../sides.js';

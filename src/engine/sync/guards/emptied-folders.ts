@@ -1,10 +1,10 @@
 // Finds a folder that has lost all of its files at once, as when a share is unmounted.
-import { foldersAbove } from '../filter.js';
-import type { ComparedFile } from './compare-files.js';
-import type { MatchedSides } from './match.js';
-import type { SyncPlan } from './plan.js';
-import { isHidden, toMatchKey } from './scan.js';
-import { otherSide, type Side, type SyncRequest } from './sides.js';
+import { foldersAbove } from '../../filter.js';
+import type { ComparedFile } from '../compare-files.js';
+import type { MatchedSides } from '../match.js';
+import type { SyncPlan } from '../plan.js';
+import { isHidden, toMatchKey } from '../scan.js';
+import { otherSide, type Side, type SyncRequest } from '../sides.js';
 
 /**
  * A folder that has lost its files still counts as emptied if it has a few new files: at most one for every

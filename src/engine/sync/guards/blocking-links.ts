@@ -1,12 +1,12 @@
 // Finds the symbolic links that prevent files from being copied. A sync never writes through a link, because the link
 // may lead outside the synced folder.
-import { TowlineError } from '../../errors/error.js';
-import { formatCount } from '../../text/format.js';
-import { foldersAbove } from '../filter.js';
-import { describePlace, placeInside } from '../place.js';
-import type { MatchedSides } from './match.js';
-import { toMatchKey } from './scan.js';
-import { otherSide, SIDES, type CompareOptions, type Side } from './sides.js';
+import { TowlineError } from '../../../errors/error.js';
+import { formatCount } from '../../../text/format.js';
+import { foldersAbove } from '../../filter.js';
+import { describePlace, placeInside } from '../../place.js';
+import type { MatchedSides } from '../match.js';
+import { toMatchKey } from '../scan.js';
+import { otherSide, SIDES, type CompareOptions, type Side } from '../sides.js';
 
 const MAX_LINKS_IN_MESSAGE = 3;
 

@@ -1,6 +1,6 @@
 import { stat } from 'node:fs/promises';
-import { inParallel } from '../../async/parallel.js';
-import { placeInside, isLocal, parentOf, parentPath, type Place } from '../place.js';
+import { inParallel } from '../../../async/parallel.js';
+import { placeInside, isLocal, parentOf, parentPath, type Place } from '../../place.js';
 
 const deviceOf = ({ path }: Place): Promise<number | undefined> =>
   stat(path).then(

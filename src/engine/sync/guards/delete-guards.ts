@@ -1,17 +1,17 @@
 // Safety checks on the deletions that a sync plans. If the deletions may be a mistake, the sync stops before changing
 // anything.
 import { createHash } from 'node:crypto';
-import { TowlineError } from '../../errors/error.js';
-import { formatCount } from '../../text/format.js';
-import { describePlace, placeInside } from '../place.js';
-import { incompleteListingError } from '../walk.js';
-import { isConflictCopyOf } from './conflict-name.js';
+import { TowlineError } from '../../../errors/error.js';
+import { formatCount } from '../../../text/format.js';
+import { describePlace, placeInside } from '../../place.js';
+import { incompleteListingError } from '../../walk.js';
+import { isConflictCopyOf } from '../conflict-name.js';
 import { findEmptiedFolder } from './emptied-folders.js';
-import type { MatchedSides } from './match.js';
-import type { SyncPlan } from './plan.js';
-import type { Snapshot } from './scan.js';
-import { otherSide, SIDES, type PerSide, type Side, type SyncRequest } from './sides.js';
-import { compareFileTimes } from './times.js';
+import type { MatchedSides } from '../match.js';
+import type { SyncPlan } from '../plan.js';
+import type { Snapshot } from '../scan.js';
+import { otherSide, SIDES, type PerSide, type Side, type SyncRequest } from '../sides.js';
+import { compareFileTimes } from '../times.js';
 
 /** Thrown when work stops before it has changed anything, so that a person can review it. */
 export class HeldError extends TowlineError {

@@ -1,9 +1,9 @@
 // Finds files that were replaced by an older version, as when one side is restored from a backup.
-import type { Place } from '../place.js';
-import type { BaselineSummary, BaselineVersion } from './baseline.js';
-import type { FilePair, ComparedFile } from './compare-files.js';
-import { perSide, otherSide, SIDES, type PerSide, type Side } from './sides.js';
-import { compareFileTimes } from './times.js';
+import type { Place } from '../../place.js';
+import type { BaselineSummary, BaselineVersion } from '../baseline.js';
+import type { FilePair, ComparedFile } from '../compare-files.js';
+import { perSide, otherSide, SIDES, type PerSide, type Side } from '../sides.js';
+import { compareFileTimes } from '../times.js';
 
 const HOUR = 3_600_000;
 const QUARTER_HOUR = HOUR / 4;
