@@ -5,7 +5,7 @@ import { sleep } from '../async/abort.js';
 import { isSameVersion } from '../engine/file-version.js';
 import { describePlace, placeKey, type Place } from '../engine/place.js';
 import { canReplace, type OverwritePolicy } from '../engine/transfer/overwrite.js';
-import { TowlineError } from '../errors/error.js';
+import { isRefusal, TowlineError } from '../errors/error.js';
 import type { FlowFile } from '../rules/templates/variables.js';
 import {
   partsOverlap,
@@ -254,7 +254,12 @@ export async function claimName(
   }
   // Check that the old copy still exists, as the recipient may have removed it. This also handles names that differ
   // only in letter case, which collide only on a case-insensitive server.
-  const present = await files.environment.engine.stat(target).catch(() => undefined);
+  const present = await files.environment.engine.stat(target).catch((error: unknown) => {
+    // An account that may only upload cannot see whether the name is free, so it must count as taken.
+    if (isRefusal(error) && verdict === 'wait' && guard === 'last-copy' && !isSameSource && exact.length > 0)
+      throw nameCollisionError(file, target, other.source);
+    return undefined;
+  });
   if (!present || (exact.length === 0 && present.size !== size)) return { overwrite, replaces: exact };
   const taken = { overwrite, replaces: candidates, isOthersCopy: true };
   if (verdict === 'replace' || !canReplace(overwrite)) return taken;

@@ -42,8 +42,11 @@ export interface EngineClient {
   makeFolder(folder: Place, options?: { readonly staysEmpty?: boolean }): Promise<void>;
   /** Creates an empty file, unless the file already exists. */
   touch(place: Place): Promise<void>;
-  /** Deletes a file. It is not an error if the file does not exist. */
-  remove(place: Place): Promise<void>;
+  /**
+   * Deletes a file. It is not an error if the file does not exist. With `seen`, a retry leaves a new version alone
+   * that has taken the name meanwhile.
+   */
+  remove(place: Place, seen?: Entry): Promise<void>;
   /**
    * Deletes an empty folder. Resolves with false if the folder is not empty, and with true if it was deleted or did
    * not exist.

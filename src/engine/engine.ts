@@ -4,6 +4,7 @@ import { DAY } from '../time/zone.js';
 import { callWithRetry, uploadWithRetry, type ApiCall } from './api-call.js';
 import { Throttle } from './bandwidth.js';
 import type { EngineClient } from './engine-client.js';
+import { isSameVersion } from './file-version.js';
 import { FolderCache } from './folder-cache.js';
 import {
   type BandwidthWindow,
@@ -24,7 +25,7 @@ import type { ConnectionPermits } from './pools/pool.js';
 import type { ApiResponse } from './protocols/api-request.js';
 import type { ServerMemory } from './protocols/capabilities.js';
 import { PROTOCOLS } from './protocols/registry.js';
-import type { LoadKind, Session } from './protocols/session.js';
+import { warnOfNewVersion, type LoadKind, type Session } from './protocols/session.js';
 import type { TrustStore } from './protocols/trust.js';
 import { TransferQueue } from './transfer-queue.js';
 import { contentFingerprint } from './transfer/digest.js';
@@ -200,8 +201,17 @@ export class Engine {
             session.write(place.path, [], { offset: 0, size: 0 }, caller),
           );
         }),
-      remove: ({ site, path }) =>
-        useWithRetry(site, 'query', (session) => removeIfThere(session, path, caller)),
+      remove: ({ site, path }, seen) => {
+        let tries = 0;
+        return useWithRetry(site, 'query', async (session) => {
+          const now =
+            seen?.type === 'file' && tries++ > 0
+              ? await unlessRefused(session.stat(path, caller))
+              : undefined;
+          if (seen && now && !isSameVersion(seen, now)) return warnOfNewVersion(path, caller);
+          return removeIfThere(session, path, caller, seen?.version);
+        });
+      },
       rename: async ({ site, path }, to) => {
         await poolClient.use(site, 'query', (session) => session.rename(path, to, caller));
         this.folders.forgetAll();

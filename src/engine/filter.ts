@@ -1,7 +1,9 @@
 import picomatch from 'picomatch';
 import type { NamePattern } from './name-pattern.js';
 import { baseName, parentPath, type Entry } from './place.js';
-import { PARTIAL_SUFFIX } from './protocols/paths.js';
+import { isInternalName } from './protocols/internal-names.js';
+
+export * from './protocols/internal-names.js';
 
 /** The masks and limits of a `Filter`. Sizes are in bytes, and ages in milliseconds. */
 export interface FilterOptions {
@@ -13,22 +15,6 @@ export interface FilterOptions {
   readonly maxSize?: number;
   readonly minAge?: number;
   readonly maxAge?: number;
-}
-
-export const ASIDE_SUFFIX = '.towline-old';
-
-export const TRASH_NAME = '.towline-trash';
-
-export const MANIFEST_NAME = '.towline-manifest.json';
-
-const INTERNAL_NAMES = new Set(['.towline', TRASH_NAME, MANIFEST_NAME]);
-
-/**
- * True for the names of Towline's own temporary files, manifest, trash folder and data folder. Filters never select
- * these.
- */
-export function isInternalName(name: string): boolean {
-  return name.endsWith(PARTIAL_SUFFIX) || name.endsWith(ASIDE_SUFFIX) || INTERNAL_NAMES.has(name);
 }
 
 export const hasWildcards = (text: string): boolean => /[*?[{]/.test(text.replace(/\\./g, ''));

@@ -5,6 +5,7 @@ import type { RunRemovals } from '../deliveries/removals.js';
 import { deliveryOf, type RunFiles } from '../deliveries/run-files.js';
 import { describePlace } from '../engine/place.js';
 import { toTowlineError, hasCode, type TowlineError } from '../errors/error.js';
+import { seenEntryOf } from '../rules/templates/variables.js';
 import { isOpen, type DeferredRemoval, type TrackedFile } from '../store/deliveries/records.js';
 import type { RunContext } from './context.js';
 import { toFileRecord } from './progress/recorder.js';
@@ -53,7 +54,7 @@ export async function performDeferredRemovals(
         engine.caller.warn(`${describePlace(file.place)} is not deleted: ${objection.reason}.`);
         return giveUp(source, removal);
       }
-      if (!objection && !run.dryRun) await engine.remove(file.place);
+      if (!objection && !run.dryRun) await engine.remove(file.place, seenEntryOf(file));
       await removals.recordRemoved(file, copy);
       if (route?.removeEmpty && !run.dryRun) await removeEmptiedFolders(engine, [file]);
       result.removed++;

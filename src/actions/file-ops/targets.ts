@@ -23,7 +23,7 @@ import { flag } from '../../rules/schema/fields.js';
 import { createFilter } from '../../rules/schema/shared-fields.js';
 import type { Location } from '../../rules/templates/location.js';
 import type { TemplateScope } from '../../rules/templates/template.js';
-import type { FlowFile } from '../../rules/templates/variables.js';
+import { seenEntryOf, type FlowFile } from '../../rules/templates/variables.js';
 import type { StepContext } from '../action.js';
 import { forEachFile, type StepFileResult } from '../for-each-file.js';
 import { expandLocations, selectFiles, type SelectionOptions } from '../select-files.js';
@@ -184,10 +184,11 @@ export async function findObjectionToDeleting(
 
 /** Deletes a file, or a folder and everything in it. Symbolic links are deleted, and never followed. */
 export async function deleteTarget(
-  { place, entry }: FlowFile,
+  file: FlowFile,
   { engine, dryRun, dataFolder }: StepContext,
 ): Promise<void> {
-  if (entry.type !== 'directory') return dryRun ? undefined : engine.remove(place);
+  const { place, entry } = file;
+  if (entry.type !== 'directory') return dryRun ? undefined : engine.remove(place, seenEntryOf(file));
   assertDeletableFolder(place, dataFolder);
   const entryInParent = (await engine.list(parentOf(place))).entries.find(
     ({ name }) => name === baseName(place.path),

@@ -129,7 +129,9 @@ export type Quirk =
   | 'no-propfind'
   | 'no-proppatch-times'
   | 'no-fixed-content'
-  | 'no-conditional-writes';
+  | 'no-conditional-writes'
+  | 'no-conditional-deletes'
+  | 'no-if-match';
 
 /** A behaviour that Towline has observed when reading or writing files on a server. */
 export type ServerObservation =

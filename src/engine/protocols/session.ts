@@ -40,6 +40,10 @@ export interface CallContext {
   readonly warn: (message: string) => void;
 }
 
+export function warnOfNewVersion(path: string, caller: CallContext): void {
+  caller.warn(`${path} was replaced just as it was to be deleted. The new version stays.`);
+}
+
 /** Says which bytes of a file to read, and whether to read them in text mode. */
 export interface ReadRequest {
   readonly start: number;
@@ -241,7 +245,8 @@ export interface Session {
    * timeout for servers that rename by copying.
    */
   rename(from: string, to: string, caller: CallContext, size?: number): Promise<void>;
-  remove(path: string, caller: CallContext): Promise<void>;
+  /** Deletes a file. Given `version`, a server that can check it leaves any other version alone. */
+  remove(path: string, caller: CallContext, version?: string): Promise<void>;
   mkdir(path: string, caller: CallContext): Promise<void>;
   /** Deletes a folder, and fails if it is not empty. */
   rmdir(path: string, caller: CallContext): Promise<void>;

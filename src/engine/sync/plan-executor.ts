@@ -216,7 +216,7 @@ export class PlanExecutor {
     if (currentEntry && !isSameVersion(found.entry, currentEntry))
       throw changedDuringSyncError(syncResult.place);
     const target = currentEntry && (await trash[side]?.moveIn(found));
-    if (currentEntry && !target) await engine.remove(syncResult.place);
+    if (currentEntry && !target) await engine.remove(syncResult.place, currentEntry);
     await Promise.all([
       baseline.forget([step.key]),
       onResult({

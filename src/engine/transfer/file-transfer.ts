@@ -112,6 +112,7 @@ export class FileTransfer {
     try {
       this.copyResult ??= await this.transferOnce(poolClient);
     } catch (error) {
+      this.partialTransfer.wasAnswerLost = hasCode(error, 'connection-lost', 'timeout');
       await this.mailboxCopy.retainDownload();
       if (hasCode(error, 'verify-failed')) await this.partialTransfer.removeBadObject(poolClient);
       if (hasCode(error, 'verify-failed', 'checksum-mismatch', 'source-changed'))
@@ -253,7 +254,7 @@ export class FileTransfer {
         throw new TowlineError('source-changed', message, { retryable: false });
       }
       try {
-        if (current) await removeIfThere(session, source.path, poolClient.caller);
+        if (current) await removeIfThere(session, source.path, poolClient.caller, current.version);
       } catch (thrown) {
         const error = toTowlineError(thrown);
         throw error.reworded(

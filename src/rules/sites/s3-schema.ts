@@ -129,6 +129,12 @@ export function toS3Site(bucket: string, root: string, keys: S3Keys): Pick<Site,
     (defaults.endpoint &&
       parseEndpoint(defaults.endpoint, "The endpoint in AWS_ENDPOINT_URL or AWS's config"));
   const url = new URL(endpoint ?? `https://${AWS_HOST}`);
+  // Cloudflare shows a bucket's URL in this form. Requests would then name the bucket twice.
+  if (url.pathname.endsWith(`/${bucket}`))
+    throw configError(
+      `The endpoint ends in the bucket's name, ${bucket}`,
+      'Leave that out: `url` names the bucket.',
+    );
   return {
     host: url.hostname.replace(/^\[|\]$/g, ''),
     port: Number(url.port || (url.protocol === 'https:' ? 443 : 80)),

@@ -1,5 +1,12 @@
 // The variables that templates can use, and the representation of the files that pass through a run's steps.
-import { baseName, describePlace, parentPath, splitExtension, type Place } from '../../engine/place.js';
+import {
+  baseName,
+  describePlace,
+  parentPath,
+  splitExtension,
+  type Entry,
+  type Place,
+} from '../../engine/place.js';
 import { TowlineError } from '../../errors/error.js';
 import { isWithin, type FileFacts, type FileForm, type TrackedFile } from '../../store/deliveries/records.js';
 import type { FileInRun, StoredFile } from '../../store/runs/records.js';
@@ -269,3 +276,7 @@ export function withVariables(scope: TemplateScope, more: Readonly<Record<string
   };
   return { ...scope, variables: Object.defineProperties({}, descriptors) };
 }
+
+/** Returns a file's metadata if its site has reported it, and undefined if it is only expected. */
+export const seenEntryOf = ({ entry, isUnseen }: FlowFile): Entry | undefined =>
+  isUnseen ? undefined : entry;

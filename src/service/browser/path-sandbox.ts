@@ -95,7 +95,7 @@ export class PathSandbox {
       makeFolder: withCheck((folder, options) => engine.makeFolder(folder, options)),
       touch: withCheck((place) => engine.touch(place)),
       chmod: withCheck((place, mode) => engine.chmod(place, mode)),
-      remove: withCheck((place) => engine.remove(place), true),
+      remove: withCheck((place, seen) => engine.remove(place, seen), true),
       removeFolder: withCheck((folder) => engine.removeFolder(folder), true),
       rename: withCheck(
         (place, path) =>

@@ -3,7 +3,7 @@ import { retryDelay } from '../../async/retry.js';
 import { removeEmptiedFolders } from '../../deliveries/leftovers.js';
 import { baseName, describePlace, placeInside, parentOf, placeKey, type Place } from '../../engine/place.js';
 import { toTowlineError, hasCode, type TowlineError } from '../../errors/error.js';
-import { withFile, type FlowFile } from '../../rules/templates/variables.js';
+import { seenEntryOf, withFile, type FlowFile } from '../../rules/templates/variables.js';
 import type { EndedRun } from '../../runs/run-environment.js';
 import type { SeenRecord } from '../../store/state/seen-files.js';
 import type { TriggerStorage } from '../trigger.js';
@@ -38,7 +38,7 @@ async function remove(
   };
   const duration = (): number => Math.round(performance.now() - started);
   if (how === 'delete') {
-    if (!dryRun) await engine.remove(source);
+    if (!dryRun) await engine.remove(source, seenEntryOf(file));
     await run.report({ ...reportFields, outcome: 'deleted', duration: duration() });
     return {};
   }

@@ -115,8 +115,8 @@ const clients = new WeakMap<Site, SharedClient>();
 /** How to send one command. `doing` completes the error message "Cannot …". */
 export interface CommandOptions extends Pick<SendOptions, 'extraMs' | 'unsignedHeaders'> {
   readonly doing: string;
-  /** True if the body can be read only once. The engine then has to wait out throttling, and to start again. */
-  readonly isStreamed?: boolean;
+  /** True if the request cannot simply be repeated, as when its body is a stream. The caller then waits out throttling. */
+  readonly isSentOnce?: boolean;
 }
 
 /** One session's access to a bucket. */
@@ -179,7 +179,7 @@ export class S3Api {
     caller: CallContext,
   ): Promise<Output> {
     const sendOnce = (): Promise<Output> => this.sendToRightRegion(command, options, caller);
-    return options.isStreamed ? sendOnce() : waitOutThrottling(sendOnce, caller);
+    return options.isSentOnce ? sendOnce() : waitOutThrottling(sendOnce, caller);
   }
 
   private async sendToRightRegion<Input extends ServiceInputTypes, Output extends ServiceOutputTypes>(
@@ -195,7 +195,7 @@ export class S3Api {
         throw error;
       caller.trace(`! The bucket is in the region ${region}`);
       this.client.region = region;
-      if (options.isStreamed) throw new TowlineError('fallback', messageOf(error));
+      if (options.isSentOnce) throw new TowlineError('fallback', messageOf(error));
       return this.sendOnce(command, options, caller);
     }
   }

@@ -1,12 +1,15 @@
 // Renames and deletes objects, and keeps empty folders. S3 has neither renames nor folders of its own.
 import { DeleteObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3';
-import { hasCode, TowlineError } from '../../../errors/error.js';
+import { hasCode, TowlineError, unlessRefused } from '../../../errors/error.js';
 import { joinPath, pathWithin } from '../paths.js';
-import type { CallContext, Entry } from '../session.js';
+import { warnOfNewVersion, type CallContext, type Entry } from '../session.js';
+import { waitOutThrottling } from '../throttling.js';
 import type { S3Api } from './api.js';
-import { keyOf, prefixOf } from './keys.js';
+import { answerOf } from './errors.js';
+import { keyOf, prefixOf, quoteEtag, unquoteEtag } from './keys.js';
 import { listPage, listTree } from './listing.js';
 import { headObject, statPath } from './lookup.js';
+import { encryptionHeaders, toParameters } from './object-headers.js';
 import { ServerCopy } from './server-copy.js';
 import { toContent } from './upload.js';
 
@@ -18,11 +21,44 @@ async function deleteKey(api: S3Api, Key: string, caller: CallContext): Promise<
   await api.send(new DeleteObjectCommand({ Bucket: api.bucket, Key }), { doing: `delete /${Key}` }, caller);
 }
 
-export async function removeObject(api: S3Api, path: string, caller: CallContext): Promise<void> {
+/**
+ * Deletes one version of an object. AWS checks the version itself. Other stores ignore the condition or refuse it, so
+ * the object is looked at before any second request, which may come minutes later.
+ */
+async function deleteVersion(api: S3Api, path: string, version: string, caller: CallContext): Promise<void> {
+  let tries = 0;
+  let IfMatch = api.quirks.has('no-conditional-deletes') ? undefined : quoteEtag(version);
+  const attempt = async (): Promise<void> => {
+    const current = tries++ > 0 ? await unlessRefused(headObject(api, path, caller)) : undefined;
+    if (current && unquoteEtag(current.ETag) !== version) return warnOfNewVersion(path, caller);
+    try {
+      const command = new DeleteObjectCommand({ Bucket: api.bucket, Key: keyOf(path), IfMatch });
+      await api.send(command, { doing: `delete /${keyOf(path)}`, isSentOnce: true }, caller);
+    } catch (error) {
+      if (answerOf(error)?.status === 412) return warnOfNewVersion(path, caller);
+      if (hasCode(error, 'not-found')) return;
+      if (IfMatch === undefined || !hasCode(error, 'unsupported', 'permission-denied', 'refused'))
+        throw error;
+      IfMatch = undefined;
+      await attempt();
+      api.quirks.add('no-conditional-deletes');
+    }
+  };
+  return waitOutThrottling(attempt, caller);
+}
+
+export async function removeObject(
+  api: S3Api,
+  path: string,
+  caller: CallContext,
+  version?: string,
+): Promise<void> {
   // With no key, the request would be the one that deletes the bucket.
   if (keyOf(path) === '')
     throw new TowlineError('in-the-way', 'Cannot delete /: it is the bucket, not a file');
-  await deleteKey(api, keyOf(path), caller);
+  await (version === undefined
+    ? deleteKey(api, keyOf(path), caller)
+    : deleteVersion(api, path, version, caller));
 }
 
 /** Writes a folder marker: an empty object whose key ends in a slash. */
@@ -32,6 +68,7 @@ export async function markFolder(api: S3Api, path: string, caller: CallContext):
   const command = new PutObjectCommand({
     Bucket: api.bucket,
     Key,
+    ...toParameters(encryptionHeaders(api.settings)),
     ...toContent(Buffer.alloc(0), 0, MD5_OF_NOTHING),
   });
   await api.send(command, { doing: `make the folder ${path}` }, caller);
@@ -52,7 +89,7 @@ async function renameObject(api: S3Api, from: string, to: string, caller: CallCo
   const copied = await new ServerCopy(api, { site: api.site, path: from, keepsTime: true }, to, caller).run();
   const current = (copied.ContentLength ?? 0) < RECHECK_BYTES ? copied : await headObject(api, from, caller);
   // If someone has uploaded a new version meanwhile, it stays, as it would after a real rename.
-  if (current?.ETag === copied.ETag) await removeObject(api, from, caller);
+  if (current?.ETag === copied.ETag) await removeObject(api, from, caller, unquoteEtag(copied.ETag));
 }
 
 async function renameFolder(api: S3Api, from: string, to: string, caller: CallContext): Promise<void> {

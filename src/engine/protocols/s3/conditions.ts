@@ -38,7 +38,9 @@ export async function writeIfUnchanged<T>(
   caller: CallContext,
 ): Promise<T> {
   const { replaces } = attributes;
-  if (replaces === undefined || api.quirks.has('no-conditional-writes')) {
+  const isUnconditional =
+    api.quirks.has('no-conditional-writes') || (replaces !== null && api.quirks.has('no-if-match'));
+  if (replaces === undefined || isUnconditional) {
     await assertUnchanged(api, path, attributes, caller);
     return write({});
   }
@@ -47,8 +49,10 @@ export async function writeIfUnchanged<T>(
   } catch (error) {
     const answer = answerOf(error);
     if (answer?.status === 412 || answer?.name === 'NoSuchKey') throw changedError(path);
-    if (!hasCode(error, 'unsupported')) throw error;
-    api.quirks.add('no-conditional-writes');
-    throw new TowlineError('fallback', 'The store has no conditional writes. Trying without');
+    // On AWS, If-Match also needs the right to read the object.
+    const mayLackRight = replaces !== null && hasCode(error, 'permission-denied');
+    if (!mayLackRight && !hasCode(error, 'unsupported')) throw error;
+    api.quirks.add(mayLackRight ? 'no-if-match' : 'no-conditional-writes');
+    throw new TowlineError('fallback', 'The store refuses conditional writes. Trying without');
   }
 }

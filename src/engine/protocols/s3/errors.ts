@@ -130,7 +130,9 @@ function explain(answer: StoreAnswer, { bucket, endpoint }: S3Settings, region: 
   if (known && (status !== 404 || name !== 'NotS3')) return known;
   // A 503 to HEAD does not give its cause. Throttling is by far the most common one.
   if (status === 503 && name === '') return THROTTLED;
-  if (status >= 500 || (status === 200 && name !== 'NotS3')) return ['server-busy', 'the store has a fault'];
+  // AWS answers 200 at once to a copy or a join, and sends blanks while it works. It may then break off.
+  const isBrokenOff = status === 200 && (name !== 'NotS3' || /^(<\?xml[^>]*>)?\s*$/.test(text));
+  if (status >= 500 || isBrokenOff) return ['server-busy', 'the store has a fault'];
   if (name === 'NotS3')
     return ['handshake-failed', 'the answer is not that of an S3 store', 'Check `endpoint`, and its port.'];
   return ['refused', `the store refused${text && `: ${text.replace(/\.$/, '')}`}`];

@@ -67,7 +67,7 @@ export class S3Multipart implements Multipart {
     const doing = `write ${upload.path}`;
     const content = toContent(chunks, size, md5);
     const command = new UploadPartCommand({ ...this.identify(upload), PartNumber: index + 1, ...content });
-    const part = await this.api.send(command, { doing, isStreamed: true }, caller);
+    const part = await this.api.send(command, { doing, isSentOnce: true }, caller);
     if ((md5Of(this.api, part) ?? md5) !== md5) throw etagMismatchError(doing);
     return { size, tag: part.ETag ?? '' };
   }

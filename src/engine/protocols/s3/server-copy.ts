@@ -1,6 +1,6 @@
 // Copies an object within a store, so that its bytes never pass through this machine.
 import { CopyObjectCommand, UploadPartCopyCommand, type HeadObjectOutput } from '@aws-sdk/client-s3';
-import { TowlineError } from '../../../errors/error.js';
+import { TowlineError, unlessRefused } from '../../../errors/error.js';
 import type { CallContext, FileAttributes, StoredSource } from '../session.js';
 import type { S3Api } from './api.js';
 import { assertUnchanged } from './conditions.js';
@@ -10,8 +10,7 @@ import { keyOf, quoteEtag } from './keys.js';
 import { headObject } from './lookup.js';
 import { S3Multipart } from './multipart.js';
 import {
-  headersForName,
-  headersToKeep,
+  headersForCopy,
   ownMetadata,
   readOrigin,
   toParameters,
@@ -50,8 +49,11 @@ export class ServerCopy {
     const head = await headObject(api, source.path, caller, pinned);
     if (!head) throw new TowlineError('not-found', `Cannot ${this.doing}: it does not exist`);
     const headers = {
-      ...headersToKeep(head, headersForName(this.settings, source.path)),
-      ...headersForName(api.settings, path),
+      ...headersForCopy(
+        head,
+        { settings: this.settings, path: source.path },
+        { settings: api.settings, path },
+      ),
       ...ownMetadata({ ...attributes, ...(source.keepsTime && { modified: readOrigin(head).modified }) }),
     };
     if ((head.ContentLength ?? 0) > this.limits.whole) await this.copyInParts(head, headers, attributes);
@@ -93,6 +95,8 @@ export class ServerCopy {
   ): Promise<void> {
     const { api, path, caller, doing, limits } = this;
     const [multipart, size] = [new S3Multipart(api), head.ContentLength ?? 0];
+    // A copy is not in the journal, so the parts of one that was killed are found only in this way.
+    await unlessRefused(multipart.abortStale(path, caller));
     const partSize = Math.max(limits.part, Math.ceil(size / 10_000));
     const upload = {
       id: await multipart.create(path, headers, caller),

@@ -146,8 +146,8 @@ class S3Session implements Session {
     return rename(this.api, from, to, caller);
   }
 
-  remove(path: string, caller: CallContext): Promise<void> {
-    return removeObject(this.api, path, caller);
+  remove(path: string, caller: CallContext, version?: string): Promise<void> {
+    return removeObject(this.api, path, caller, version);
   }
 
   mkdir(path: string, caller: CallContext): Promise<void> {

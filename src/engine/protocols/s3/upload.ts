@@ -51,7 +51,7 @@ export async function upload(
     ...toParameters({ ...headersForName(api.settings, path), ...ownMetadata(request, hashes) }),
     ...toContent(body, size, hashes.md5),
   };
-  const options = { doing: `write ${path}`, isStreamed: !Buffer.isBuffer(body) };
+  const options = { doing: `write ${path}`, isSentOnce: !Buffer.isBuffer(body) };
   const put = async (condition: WriteCondition): Promise<string | undefined> =>
     md5Of(api, await api.send(new PutObjectCommand({ ...parameters, ...condition }), options, caller));
   const storedMd5 = await writeIfUnchanged(api, path, request, put, caller);

@@ -102,9 +102,14 @@ export function isVisibleWhileWritten(partial: PartialFile): boolean {
  * Deletes a file, and succeeds if the file is already gone. Servers report a missing file with many different
  * errors, so after any error `stat` is used to check whether the file still exists.
  */
-export async function removeIfThere(session: Session, path: string, caller: CallContext): Promise<void> {
+export async function removeIfThere(
+  session: Session,
+  path: string,
+  caller: CallContext,
+  version?: string,
+): Promise<void> {
   try {
-    await session.remove(path, caller);
+    await session.remove(path, caller, version);
   } catch (error) {
     if (session.closed || (await session.stat(path, caller))) throw error;
   }

@@ -1,5 +1,5 @@
 import { toTowlineError, hasCode, unlessRefused, type TowlineError } from '../../../errors/error.js';
-import { isLocal, parentOf, placeKey, type Entry, type Place } from '../../place.js';
+import { describePlace, isLocal, parentOf, placeKey, type Entry, type Place } from '../../place.js';
 import type { PoolClient } from '../../pools/pool-client.js';
 import type { Destination } from '../destination.js';
 import type { EndCapabilities } from '../methods/copy-context.js';
@@ -39,6 +39,8 @@ export class PartialTransfer {
   partial: PartialFile | undefined;
   /** Grows when a try has stored something that the next need not send: the bytes resumed from, or the parts sent. */
   progress = 0;
+  /** True if the last try ended without an answer from the server, so that its request may have been carried out. */
+  wasAnswerLost = false;
   private inherited: PartialFile | undefined;
 
   constructor(
@@ -118,6 +120,12 @@ export class PartialTransfer {
     const origin = await unlessRefused(
       poolClient.use(place.site, 'query', async (session) => session.origin?.(place.path, poolClient.caller)),
     );
+    const mayHaveArrived = partial === this.inherited || this.wasAnswerLost;
+    if (!origin && mayHaveArrived && partial.uploadId === undefined && this.request.deliveryId !== undefined)
+      poolClient.caller.warn(
+        `An earlier upload of ${describePlace(place)} was cut off, and it is sent again. If that one did arrive and has been collected, the recipient gets it twice.`,
+      );
+    this.wasAnswerLost = false;
     if (origin?.id !== partial.id) return undefined;
     partial.verified = true;
     return place;
@@ -198,8 +206,9 @@ export class PartialTransfer {
     if (!partial?.appearsWhole) return;
     await unlessRefused(
       poolClient.use(this.request.target.site, 'query', async (session) => {
-        if ((await session.origin?.(partial.target, poolClient.caller))?.id === partial.id)
-          await session.remove(partial.target, poolClient.caller);
+        if ((await session.origin?.(partial.target, poolClient.caller))?.id !== partial.id) return;
+        await session.remove(partial.target, poolClient.caller);
+        poolClient.caller.warn(`${partial.target} failed its check, and has been deleted from the store.`);
       }),
     );
   }
