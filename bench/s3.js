@@ -22,8 +22,6 @@ const rclone = (more) => (bucket, ends) => {
   ${ends(`:s3:${bucket.name}/${bucket.prefix}`)}`.replaceAll('\n', ' ');
 };
 
-const PEERS = { rclone: rclone(''), 'rclone without HEAD': rclone('--s3-no-head --use-server-modtime') };
-
 const race = (up, fill) => async (scene, withPeers) => {
   const [bucket, original] = [await scene.remote('minio', { far: true }), scene.folder('original')];
   fill(original);
@@ -34,7 +32,7 @@ const race = (up, fill) => async (scene, withPeers) => {
   };
   const upload = (contender, to) => run(contender(to, (remote) => `${original.path} ${remote}`));
   // What comes down is rclone's own upload, where there is one, so that it has the checksums that it looks for.
-  if (!up) await upload(withPeers ? PEERS.rclone : towline, bucket);
+  if (!up) await upload(withPeers ? rclone('') : towline, bucket);
   let round = 0;
   const measure = (contender) =>
     repeated(async () => {
@@ -47,10 +45,14 @@ const race = (up, fill) => async (scene, withPeers) => {
       else rmSync(copy.path, { recursive: true });
       return result;
     });
-  const result = { ours: await measure(towline), rivals: {} };
-  for (const [name, contender] of Object.entries(withPeers ? PEERS : {}))
-    result.rivals[name] = (await measure(contender)).seconds;
-  return result;
+  const ours = await measure(towline);
+  if (!withPeers) return { ours, rivals: {} };
+  // By default rclone checks each upload with a second request. Its time without that check is shown beside ours.
+  const unchecked = up ? (await measure(rclone('--s3-no-head'))).seconds : undefined;
+  return {
+    ours: { ...ours, note: unchecked && `rclone --s3-no-head ${unchecked.toFixed(2)} s` },
+    rivals: { rclone: (await measure(rclone(''))).seconds },
+  };
 };
 
 const small = (folder) => smallFiles(folder, 400, 4096);
