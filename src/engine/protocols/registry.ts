@@ -36,7 +36,7 @@ const s3: Protocol = {
   loads: http.loads,
   maySupportRanges: true,
   batchesStats: true,
-  connect: async (...args) => (await import('./s3/session.js')).connectS3(...args),
+  connect: async (...args) => (await import('./s3/connect.js')).connectS3(...args),
 };
 
 export const PROTOCOLS: Record<Scheme, Protocol> = {

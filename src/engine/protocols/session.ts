@@ -124,9 +124,13 @@ export interface MultipartUpload {
   readonly parts: number;
 }
 
-/** Takes a copy's content in order. See `Session.startCheck`. */
+/** Hashes a copy in blocks, each of which needs its bytes in order. See `Session.startCheck`. */
 export interface ContentCheck {
-  update(chunk: Buffer): void;
+  readonly blockSize: number;
+  /** Bytes whose turn it is not are ignored. */
+  update(chunk: Buffer, offset: number): void;
+  /** Returns the ranges before `end` that have not been hashed yet. */
+  missingBefore(end: number): [start: number, end: number][];
 }
 
 /** The file that an object store is to copy. */

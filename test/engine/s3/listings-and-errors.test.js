@@ -161,7 +161,7 @@ test.lab('a wrong key, secret, bucket or endpoint each get their cause and cure'
 });
 
 test.lab('an archived object, a silent store and a web page each get their own error', async (scene) => {
-  const { rig, remote, here, there } = await watched(scene, { ...ONCE, timeout: '2s' });
+  const { rig, remote, here, there } = await watched(scene, ONCE);
   await remote.write({ a: 'a' });
   remote.hooks.request = ({ operation }) =>
     operation === 'GetObject' ? refusal(403, 'InvalidObjectState') : undefined;
@@ -172,7 +172,7 @@ test.lab('an archived object, a silent store and a web page each get their own e
   remote.hooks.request = () => ({ status: 200, body: '<html><body>Sign in</body></html>' });
   await failure(rig.walk(there), 'handshake-failed', /not that of an S3 store/);
   remote.hooks.request = forever;
-  await failure(rig.walk(there), 'timeout', /Cannot list \/site: no answer for 2s/);
+  await failure(rig.walk(rig.place(remote, { ...ONCE, timeout: '1s' })), 'timeout', /no answer for 1s/);
 });
 
 test.lab('a key that may only write can upload', async (scene) => {

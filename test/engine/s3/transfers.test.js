@@ -8,7 +8,7 @@ import { DAY } from '#dist/time/zone.js';
 import { fingerprint, MIB, noise } from '../../support/files.js';
 import { rigWith } from '../../support/rig.js';
 import { refusal, s3Proxy } from '../../support/s3-proxy.js';
-import { failure, suite } from '../../support/suite.js';
+import { failure, suite, until } from '../../support/suite.js';
 
 const test = suite('transfers with S3');
 const THEN = Date.UTC(2021, 2, 4, 5, 6, 7, 89);
@@ -230,6 +230,25 @@ test.lab('a large file that fails its checksum file never appears', async (scene
   const checksum = { algorithm: 'sha256', hex: sha256('other') };
   await failure(rig.send(here, 'a', there, { checksum }), 'checksum-mismatch');
   assert.equal([await remote.keys(), await remote.unfinishedUploads()], [[], []]);
+});
+
+test.lab('a resumed download is checked as a whole, with what came before the cut', async (scene) => {
+  const { rig, local, remote, here, there } = await watched(scene, ONCE);
+  await remote.write({ a: LARGE });
+  const cutAndResume = async (onFirstRange) => {
+    remote.hooks.answer = async (answer, { headers: { range = '' } }) => {
+      if (range.startsWith('bytes=32768-')) return onFirstRange(answer);
+      if (!range.endsWith(`-${LARGE.length - 1}`)) return undefined;
+      await until(() => local.partialBytes() > 12 * MIB);
+      return Object.assign(answer, refusal(500, 'InternalError'));
+    };
+    await failure(rig.send(there, 'a', here), 'server-busy');
+    remote.hooks.answer = undefined;
+    return rig.send(there, 'a', here);
+  };
+  await failure(cutAndResume(damage), 'verify-failed', /ETag/);
+  const { bytes } = await cutAndResume(() => undefined);
+  assert.equal([local.tree(), bytes < LARGE.length], [{ a: fingerprint(LARGE) }, true]);
 });
 
 test.lab('ranges never mix two versions of an object', async (scene) => {

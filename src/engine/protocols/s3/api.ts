@@ -14,14 +14,7 @@ import type { CallContext, Quirks, SessionOptions } from '../session.js';
 import { describeSite, type Site } from '../site.js';
 import { waitOutThrottling } from '../throttling.js';
 import type { TrustStore } from '../trust.js';
-import {
-  addressOf,
-  S3Connection,
-  type Address,
-  type RawResponse,
-  type SendOptions,
-  type SignedRequest,
-} from './connection.js';
+import { S3Connection, type RawResponse, type SendOptions, type SignedRequest } from './connection.js';
 import { answerOf, explainError } from './errors.js';
 import type { S3Settings } from './settings.js';
 
@@ -45,8 +38,6 @@ interface HandlerOptions extends SendOptions {
 /** The SDK's client for one site. All the site's sessions share it, so credentials are looked up only once. */
 class SharedClient {
   region: string;
-  /** Where requests go. With the bucket in the host name, that is not known until the SDK has made one. */
-  address: Address | undefined;
   readonly sdk: S3Client;
 
   constructor(
@@ -63,8 +54,6 @@ class SharedClient {
       sessionToken,
     } = site.s3 as S3Settings;
     this.region = region ?? DEFAULT_REGION;
-    if (endpoint && pathStyle)
-      this.address = { host: site.host, port: site.port, isSecure: endpoint.startsWith('https:') };
     // The SDK warns that its later versions will need a newer Node. package.json keeps to one that does not.
     process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
     this.sdk = new S3Client({
@@ -93,7 +82,6 @@ class SharedClient {
     options: HandlerOptions = {},
   ): Promise<{ response: RawResponse }> {
     if (!options.connection) return { response: await this.fetchCredentials(request) };
-    this.address = addressOf(request);
     const response = await options.connection.send(request, options);
     options.onResponse?.(response);
     return { response };
@@ -103,7 +91,8 @@ class SharedClient {
   private async fetchCredentials(request: SignedRequest): Promise<RawResponse> {
     const { site, trust } = this;
     const otherHost = { ...site, ca: undefined, cert: undefined, clientCert: undefined };
-    const connection = new S3Connection(request.hostname === site.host ? site : otherHost, { trust });
+    // A copy of the site, so that this address is not remembered as the store's.
+    const connection = new S3Connection(request.hostname === site.host ? { ...site } : otherHost, { trust });
     const response = await connection.send(request, {});
     response.body.once('close', () => connection.destroy());
     return response;
@@ -123,7 +112,6 @@ export interface CommandOptions extends Pick<SendOptions, 'extraMs' | 'unsignedH
 export class S3Api {
   readonly settings: S3Settings;
   readonly quirks: Quirks;
-  readonly connection: S3Connection;
   /** The store's time in its latest answer, and ours at that moment. */
   lastSeenTime: { readonly theirs: number; readonly ours: number } | undefined;
   private readonly client: SharedClient;
@@ -131,10 +119,10 @@ export class S3Api {
   constructor(
     readonly site: Site,
     options: SessionOptions,
+    readonly connection = new S3Connection(site, options),
   ) {
     this.settings = site.s3 as S3Settings;
     this.quirks = options.quirks;
-    this.connection = new S3Connection(site, options);
     this.client = clients.get(site) ?? new SharedClient(site, options.trust);
     clients.set(site, this.client);
   }
@@ -150,11 +138,6 @@ export class S3Api {
 
   get region(): string {
     return this.client.region;
-  }
-
-  /** Opens the connection in the background, so that it is ready when work comes. */
-  connectEarly(): void {
-    if (this.client.address) this.connection.connectEarly(this.client.address);
   }
 
   /** Throws unless credentials can be found. The SDK keeps them, and renews them when they are about to expire. */

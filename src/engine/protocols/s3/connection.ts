@@ -42,11 +42,11 @@ export interface SendOptions {
 }
 
 /** Where a request goes. */
-export interface Address extends Endpoint {
+interface Address extends Endpoint {
   readonly isSecure: boolean;
 }
 
-export function addressOf({
+function addressOf({
   protocol,
   hostname,
   port,
@@ -54,6 +54,9 @@ export function addressOf({
   const isSecure = protocol === 'https:';
   return { host: hostname.replace(/^\[|\]$/g, ''), port: port ?? (isSecure ? 443 : 80), isSecure };
 }
+
+/** With the bucket in the host name, a site's address is not known until the SDK has made a request. */
+const latestAddresses = new WeakMap<Site, Address>();
 
 /** A body is written in slices of this size, so that a slow link does not look like a silent one. */
 const SLICE_BYTES = 128 * 1024;
@@ -103,8 +106,12 @@ export class S3Connection {
   }
 
   /** Connects before there is a request. If that fails, the first request gets the error. */
-  connectEarly(address: Address): void {
-    this.early = { address, socket: markHandled(this.dial(address)) };
+  connectEarly(): void {
+    const { host, port, s3 } = this.site;
+    const atEndpoint =
+      s3?.pathStyle && s3.endpoint ? { host, port, isSecure: s3.endpoint.startsWith('https:') } : undefined;
+    const address = latestAddresses.get(this.site) ?? atEndpoint;
+    if (address) this.early = { address, socket: markHandled(this.dial(address)) };
   }
 
   /** Resolves when the response's headers have come. The caller must read or destroy its body. */
@@ -196,6 +203,7 @@ export class S3Connection {
 
   private async takeSocket(address: Address): Promise<Socket> {
     const { early } = this;
+    latestAddresses.set(this.site, address);
     this.early = undefined;
     const socket = await early?.socket;
     if (socket?.writable && socket.readable && isDeepStrictEqual(early?.address, address)) return socket;

@@ -89,9 +89,11 @@ export async function* download(
   const check = md5 === undefined ? ofParts : new EtagCheck({ path, etag }, { hex: md5 });
   try {
     checkResponse(api, path, request, response);
+    let offset = 0;
     const isLong = (response.ContentLength ?? 0) >= GATHERED_BYTES;
     for await (const chunk of isLong ? gather(body) : (body as AsyncIterable<Buffer>)) {
-      check?.update(chunk);
+      check?.update(chunk, offset);
+      offset += chunk.length;
       yield chunk;
     }
   } catch (error) {

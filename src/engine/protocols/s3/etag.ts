@@ -1,5 +1,5 @@
 // Checks content against an ETag. That is the content's MD5, or after a multipart upload the MD5 of the parts' MD5s.
-import { createHash } from 'node:crypto';
+import { createHash, type Hash } from 'node:crypto';
 import type { HeadObjectOutput } from '@aws-sdk/client-s3';
 import { unlessRefused, TowlineError } from '../../../errors/error.js';
 import type { CallContext, ContentCheck } from '../session.js';
@@ -39,33 +39,6 @@ export const etagMismatchError = (doing: string): TowlineError =>
     },
   );
 
-/** Computes the ETag that some content would have. Without `partSize`, that of an upload in one piece. */
-class EtagHasher {
-  private readonly ofParts = createHash('md5');
-  private current = createHash('md5');
-  private filled = 0;
-
-  constructor(private readonly partSize = Infinity) {}
-
-  update(chunk: Buffer): void {
-    for (let at = 0; at < chunk.length;) {
-      if (this.filled === this.partSize) {
-        this.ofParts.update(this.current.digest());
-        [this.current, this.filled] = [createHash('md5'), 0];
-      }
-      const slice = chunk.subarray(at, at + this.partSize - this.filled);
-      this.current.update(slice);
-      this.filled += slice.length;
-      at += slice.length;
-    }
-  }
-
-  finish(): string {
-    const last = this.current.digest();
-    return (this.partSize === Infinity ? last : this.ofParts.update(last).digest()).toString('hex');
-  }
-}
-
 /** Returns the ETag of an upload whose parts have these ETags, if the store computes it in the usual way. */
 export function etagOfParts(tags: readonly string[]): string {
   const hash = tags.reduce((all, tag) => all.update(unquoteEtag(tag) ?? '', 'hex'), createHash('md5'));
@@ -88,14 +61,18 @@ const headOfPart = (
 
 /** Checks an object's content against its ETag, as far as that is possible. */
 export class EtagCheck implements ContentCheck {
-  private readonly hasher: EtagHasher;
+  /** For each part, its hash so far and the offset of the next byte that it needs. */
+  private readonly parts: { readonly hash: Hash; next: number }[];
 
   constructor(
     private readonly version: Version,
     private readonly tag: ContentTag,
-    private readonly partSize?: number,
+    readonly blockSize = Number.MAX_SAFE_INTEGER,
   ) {
-    this.hasher = new EtagHasher(partSize);
+    this.parts = Array.from({ length: tag.parts ?? 1 }, (_, index) => ({
+      hash: createHash('md5'),
+      next: index * blockSize,
+    }));
   }
 
   /** Returns undefined if the ETag says nothing about the content, or the store does not tell the parts' size. */
@@ -115,16 +92,32 @@ export class EtagCheck implements ContentCheck {
       : undefined;
   }
 
-  update(chunk: Buffer): void {
-    this.hasher.update(chunk);
+  update(chunk: Buffer, offset: number): void {
+    const { parts, blockSize } = this;
+    const end = offset + chunk.length;
+    for (let index = Math.floor(offset / blockSize); index * blockSize < end; index++) {
+      const [part, until] = [parts[index], Math.min(end, (index + 1) * blockSize)];
+      if (!part || part.next < offset || part.next >= until) continue;
+      part.hash.update(chunk.subarray(part.next - offset, until - offset));
+      part.next = until;
+    }
+  }
+
+  missingBefore(end: number): [start: number, end: number][] {
+    return this.parts.flatMap(({ next }, index): [number, number][] => {
+      const until = Math.min(end, (index + 1) * this.blockSize);
+      return next < until ? [[next, until]] : [];
+    });
   }
 
   /** Throws if the content does not match. */
   async finish(api: S3Api, caller: CallContext): Promise<void> {
-    if (this.hasher.finish() === this.tag.hex) return;
+    const hashes = this.parts.map(({ hash }) => hash.digest('hex'));
+    const { hex, parts } = this.tag;
+    if (parts === undefined ? hashes[0] === hex : etagOfParts(hashes) === `${hex}-${parts}`) return;
     // The hash assumed that all parts but the last have the size of the first. If they do not, it proves nothing.
-    for (let number = 2; number < (this.tag.parts ?? 0); number++)
-      if ((await headOfPart(api, this.version, number, caller))?.ContentLength !== this.partSize) return;
+    for (let number = 2; number < (parts ?? 0); number++)
+      if ((await headOfPart(api, this.version, number, caller))?.ContentLength !== this.blockSize) return;
     throw etagMismatchError(`read ${this.version.path}`);
   }
 }

@@ -10,13 +10,11 @@ import type {
   Listing,
   ReadRequest,
   Session,
-  SessionOptions,
   StoredSource,
   UploadOrigin,
   WriteRequest,
 } from '../session.js';
-import type { Site } from '../site.js';
-import { S3Api } from './api.js';
+import type { S3Api } from './api.js';
 import { markFolder, removeFolder, removeObject, rename } from './changes.js';
 import { download } from './download.js';
 import { EtagCheck, md5Of } from './etag.js';
@@ -48,7 +46,7 @@ const CAPABILITIES: Capabilities = {
 };
 
 /** The `Session` for a bucket on AWS S3, or on any store with the same API. */
-class S3Session implements Session {
+export class S3Session implements Session {
   readonly capabilities = CAPABILITIES;
   readonly multipart: S3Multipart;
 
@@ -175,12 +173,4 @@ class S3Session implements Session {
   destroy(): void {
     this.api.connection.destroy();
   }
-}
-
-/** Finds the site's credentials. S3 has no login, so a wrong key shows only at the first request. */
-export async function connectS3(site: Site, options: SessionOptions, caller: CallContext): Promise<Session> {
-  const api = new S3Api(site, options);
-  await api.loadCredentials(caller);
-  api.connectEarly();
-  return new S3Session(api);
 }

@@ -286,6 +286,8 @@ export class CopyAttempt {
     verifier.verifySize(reportedSize, acceptableSizes());
     if (start === 0) return;
     await verifier.verifyResumedPart(from, to, start);
-    await new TrailingCheck(this.poolClient, this.context, (work) => work(from)).finish(from, read);
+    const check = new TrailingCheck(this.poolClient, this.context);
+    await check.start(from);
+    await check.finish(from, read);
   }
 }

@@ -28,18 +28,23 @@ export class RangedCopy {
     const { request, journaled } = this.context;
     const isNewFile = contiguousLength(progress.done) === 0;
     progress.begin(isNewFile ? [] : progress.done, baseClient.caller);
-    // A connection to an object store is idle for a round trip between two pieces, so those are not made as small.
-    const smallest = request.source.site.s3 ? Math.min(8, Math.ceil(this.size / MIB / connections)) : 2;
-    // Pieces are at most 64 MiB, so that other transfers get a turn on a connection between two pieces. Pieces get
-    // smaller towards the end of the file, so that all connections finish at about the same time.
-    const pieceSize = (left: number): number =>
-      Math.min(64, Math.max(smallest, Math.ceil(left / MIB / (connections * 6)))) * MIB;
-    const pieces = missingPieces(isNewFile ? [[0, FIRST_PIECE_BYTES]] : progress.done, this.size, pieceSize);
     let created = isNewFile ? undefined : journaled;
-    const check = new TrailingCheck(baseClient, this.context, (work) =>
-      baseClient.use(request.source.site, 'query', work),
-    );
-    this.check = check;
+    const check = (this.check = new TrailingCheck(baseClient, this.context));
+    if (check.applies) {
+      const { source, target } = request;
+      created ??= journaled.then(() =>
+        baseClient.usePair(source.site, target.site, 'bulk', (from, to) =>
+          this.send(baseClient, from, to, [0, FIRST_PIECE_BYTES]),
+        ),
+      );
+      // Nothing may go on writing after a failure, so both are waited for.
+      const starting = [created, baseClient.use(source.site, 'query', (from) => check.start(from))];
+      await Promise.allSettled(starting);
+      await Promise.all(starting);
+      check.advanceTo(contiguousLength(progress.done));
+    }
+    const stored: readonly ByteRange[] = isNewFile ? [[0, FIRST_PIECE_BYTES]] : progress.done;
+    const pieces = missingPieces(stored, this.size, (left) => this.pieceSize(left, connections));
 
     await withChildSignal(baseClient.caller.signal, (siblings) => {
       const poolClient = baseClient.withSignal(siblings.signal);
@@ -82,17 +87,32 @@ export class RangedCopy {
     verifier.verifySize(await to.write(this.context.partial.path, [], write, caller), [size]);
   }
 
+  /**
+   * Pieces are at most 64 MiB, so that other transfers get a turn on a connection between two pieces. Pieces get
+   * smaller towards the end of the file, so that all connections finish at about the same time.
+   */
+  private pieceSize(left: number, connections: number): number {
+    const [start, block] = [this.size - left, this.check?.blockSize ?? Infinity];
+    // A connection to an object store is idle for a round trip between two pieces, so those are not made as small.
+    // But the last pieces are hashed only at the end, unless they consist of whole blocks.
+    const share = Math.min(block <= 32 * MIB ? 32 : 16, Math.ceil(this.size / MIB / connections));
+    const smallest = this.context.request.source.site.s3 ? share : 2;
+    const size = Math.min(64, Math.max(smallest, Math.ceil(left / MIB / (connections * 6)))) * MIB;
+    return block <= size ? Math.floor((start + size) / block) * block - start : size;
+  }
+
   private async send(
     { caller }: PoolClient,
     from: ReadableSession,
     to: Session,
     [start, end]: ByteRange,
   ): Promise<void> {
-    const { progress, verifier } = this;
+    const { progress, verifier, check } = this;
     const { partial, mode } = this.context;
     let read = 0;
     const readAndCount = async function* (): AsyncIterable<Buffer> {
       for await (const chunk of progress.read(from, start, end, caller)) {
+        check?.update(chunk, start + read);
         read += chunk.length;
         yield chunk;
       }
