@@ -33,7 +33,8 @@ const http: Protocol = {
 };
 
 const s3: Protocol = {
-  loads: http.loads,
+  // A connection carries one request at a time. A second query is signed meanwhile, and leaves as the first ends.
+  loads: { ...http.loads, query: FULL_LOAD / 2 },
   maySupportRanges: true,
   batchesStats: true,
   connect: async (...args) => (await import('./s3/connect.js')).connectS3(...args),

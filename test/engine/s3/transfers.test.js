@@ -6,6 +6,7 @@ import { S3Api } from '#dist/engine/protocols/s3/api.js';
 import { ServerCopy } from '#dist/engine/protocols/s3/server-copy.js';
 import { DAY } from '#dist/time/zone.js';
 import { fingerprint, MIB, noise } from '../../support/files.js';
+import { tcpProxy } from '../../support/proxies.js';
 import { rigWith } from '../../support/rig.js';
 import { refusal, s3Proxy } from '../../support/s3-proxy.js';
 import { failure, suite, until } from '../../support/suite.js';
@@ -53,6 +54,18 @@ test.lab(
     assert.equal(rig.logged.warn, []);
   },
 );
+
+test.lab('many files keep to `connections`', async (scene) => {
+  const { rig, local, remote, here, there } = await rigWith(
+    scene,
+    await tcpProxy(scene, await scene.remote('minio')),
+    { connections: 3 },
+  );
+  local.write(Object.fromEntries(Array.from({ length: 30 }, (_, index) => [`${index}.txt`, 'x'])));
+  await rig.sendAll(here, there);
+  await rig.sendAll(there, rig.place(scene.folder('back')));
+  assert.equal([remote.proxy.connections, scene.folder('back').tree()], [3, local.tree()]);
+});
 
 test.lab('the type follows the ending, and other headers follow masks below the prefix', async (scene) => {
   const { rig, local, remote, here, there } = await rigWith(scene, 'minio', HEADERS);

@@ -1,8 +1,9 @@
 // Carries the SDK's requests, so that a site's proxy, certificates and timeout apply to S3 as to any other protocol.
-import { Agent, request, type ClientRequest, type IncomingMessage } from 'node:http';
+import { Agent, request, type ClientRequest, type IncomingMessage, type RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
 import { isDeepStrictEqual } from 'node:util';
-import { onAbort } from '../../../async/abort.js';
+import { Mutex } from 'async-mutex';
+import { onAbort, unlessAborted } from '../../../async/abort.js';
 import { markHandled } from '../../../async/parallel.js';
 import { TowlineError } from '../../../errors/error.js';
 import { formatDuration } from '../../../text/format.js';
@@ -79,7 +80,9 @@ const isStreamed = (body: SignedRequest['body']): body is Chunks =>
 
 /** One keep-alive connection to a store. Requests that overlap wait for their turn. */
 export class S3Connection {
-  private readonly agent = new Agent({ keepAlive: true, maxSockets: 1 });
+  private readonly agent = new Agent({ keepAlive: true });
+  /** The agent's `maxSockets` would not do, as it does not count a socket that is still connecting. */
+  private readonly turn = new Mutex();
   private readonly closing = new AbortController();
   private early: { readonly address: Address; readonly socket: Promise<Socket> } | undefined;
 
@@ -120,13 +123,10 @@ export class S3Connection {
     const headers = { ...signed.headers, ...options.unsignedHeaders };
     options.trace?.(`> ${method} ${targetOf(signed)}${headers.range ? ` ${headers.range}` : ''}`);
     for (;;) {
-      const outgoing = request({
-        ...addressOf(signed),
-        agent: this.agent,
-        method,
-        path: targetOf(signed),
-        headers,
-      });
+      const outgoing = await this.startInTurn(
+        { ...addressOf(signed), method, path: targetOf(signed), headers },
+        options.signal,
+      );
       try {
         const response = await this.exchange(outgoing, body, options);
         const statusCode = response.statusCode ?? 0;
@@ -149,6 +149,18 @@ export class S3Connection {
     );
     this.agent.destroy();
     this.early?.socket.then((socket) => socket.destroy()).catch(() => undefined);
+  }
+
+  private async startInTurn(options: RequestOptions, signal = this.closing.signal): Promise<ClientRequest> {
+    const turn = this.turn.acquire();
+    try {
+      const release = await unlessAborted(turn, signal);
+      this.closing.signal.throwIfAborted();
+      return request({ ...options, agent: this.agent }).once('close', release);
+    } catch (error) {
+      void turn.then((release) => release());
+      throw error;
+    }
   }
 
   private exchange(

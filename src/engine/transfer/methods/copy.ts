@@ -14,7 +14,7 @@ import { Verifier } from '../verify.js';
 import { chooseMethod, choosePartSize, type CopyEnd, type CopyMethod } from './choose-method.js';
 import { CopyProgress, type CopyContext } from './copy-context.js';
 import { MultipartCopy } from './multipart-copy.js';
-import { prefetch, shouldPrefetch } from './prefetch.js';
+import { loadOfPrefetch, prefetch, shouldPrefetch } from './prefetch.js';
 import { RangedCopy } from './ranged-copy.js';
 import { contiguousLength } from './ranges.js';
 import { Spool } from './spool.js';
@@ -113,7 +113,8 @@ export class CopyAttempt {
     });
     if (!content) return false;
     await context.journaled;
-    await poolClient.use(context.request.target.site, 'small', (to) =>
+    const { target } = context.request;
+    await poolClient.use(target.site, loadOfPrefetch(target), (to) =>
       this.writeAndFinish((from) => this.stream(from, to), content, to),
     );
     return true;

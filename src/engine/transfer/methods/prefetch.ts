@@ -1,8 +1,8 @@
 // A connection to an object store carries one request at a time, so for a small file it would spend much of its time
 // waiting for the local disk. Such a file passes through memory instead, and the connection is only taken for its request.
-import { isLocal } from '../../place.js';
+import { isLocal, type Place } from '../../place.js';
 import type { PoolClient } from '../../pools/pool-client.js';
-import type { ReadableSession } from '../../protocols/session.js';
+import type { LoadKind, ReadableSession } from '../../protocols/session.js';
 import { loadFor } from '../sizes.js';
 import type { CopyContext } from './copy-context.js';
 
@@ -17,13 +17,16 @@ export function shouldPrefetch({ request, entry, throttles }: CopyContext): bool
   );
 }
 
+/** A request whose content is in memory waits for nothing else, so it counts as a query. */
+export const loadOfPrefetch = (end: Place): LoadKind => (isLocal(end) ? 'small' : 'query');
+
 /** Reads the source into memory, and returns what stands in for it. Returns undefined if it has grown. */
 export function prefetch(
   poolClient: PoolClient,
   { request: { source }, entry, can }: CopyContext,
 ): Promise<ReadableSession | undefined> {
   const { caller } = poolClient;
-  return poolClient.use(source.site, 'small', async (from) => {
+  return poolClient.use(source.site, loadOfPrefetch(source), async (from) => {
     let content = Buffer.alloc(0);
     for await (const chunk of from.read(source.path, { start: 0, expected: entry }, caller)) {
       content = Buffer.concat([content, chunk]);
