@@ -1,20 +1,18 @@
 import { Mutex } from 'async-mutex';
-import { toTowlineError, hasCode, TowlineError, unlessRefused } from '../errors/error.js';
+import { toTowlineError, hasCode, TowlineError } from '../errors/error.js';
 import { DAY } from '../time/zone.js';
 import { callWithRetry, uploadWithRetry, type ApiCall } from './api-call.js';
 import { Throttle } from './bandwidth.js';
 import type { EngineClient } from './engine-client.js';
-import { isSameVersion } from './file-version.js';
+import { createFileOperations } from './file-operations.js';
 import { FolderCache } from './folder-cache.js';
 import {
   type BandwidthWindow,
   type CallContext,
   describePlace,
-  describeSite,
   placeInside,
   isLocal,
   siteOrigin,
-  parentOf,
   type Place,
   placeKey,
   type Site,
@@ -25,10 +23,8 @@ import type { ConnectionPermits } from './pools/pool.js';
 import type { ApiResponse } from './protocols/api-request.js';
 import type { ServerMemory } from './protocols/capabilities.js';
 import { PROTOCOLS } from './protocols/registry.js';
-import { warnOfNewVersion, type LoadKind, type Session } from './protocols/session.js';
 import type { TrustStore } from './protocols/trust.js';
 import { TransferQueue } from './transfer-queue.js';
-import { contentFingerprint } from './transfer/digest.js';
 import { FileTransfer } from './transfer/file-transfer.js';
 import { hasSavedCopy, rescueDownload, checkRescueFolder } from './transfer/mailbox/rescue-folder.js';
 import { saveUndelivered } from './transfer/mailbox/save-undelivered.js';
@@ -37,15 +33,12 @@ import {
   clearDeliveryId,
   isVisibleWhileWritten,
   usesFinalName,
-  removeIfThere,
   type PartialFile,
   type PartialJournal,
 } from './transfer/partial/journal.js';
-import { replaceByRename, tryHardLink } from './transfer/partial/replace-by-rename.js';
 import { UploadNaming } from './transfer/partial/upload-naming.js';
 import type { TransferRecorder, TransferRequest, TransferResult } from './transfer/request.js';
-import { loadFor } from './transfer/sizes.js';
-import { emptyPrefixEntry, listFolder, walk, type WalkOptions } from './walk.js';
+import { walk, type WalkOptions } from './walk.js';
 
 export type { FetchedDocument, CacheValidators } from './protocols/http/fetch-document.js';
 export type { EngineClient } from './engine-client.js';
@@ -84,21 +77,6 @@ function retentionMsFor({ deliveryId, resumable }: PartialFile): number {
   // record may be the only thing that prevents a second delivery.
   if (deliveryId !== undefined) return PARTIAL_RETENTION_MS.mayHaveArrived;
   return resumable ? PARTIAL_RETENTION_MS.resumable : PARTIAL_RETENTION_MS.other;
-}
-
-const rejectUnsupported = (site: Site, what: string): Promise<never> =>
-  Promise.reject(new TowlineError('unsupported', `${describeSite(site)} has no ${what}`));
-
-/** Reads the first chunk in advance, so that a failure to open the file is thrown before the consumer starts. */
-async function prefetchFirstChunk(chunks: AsyncIterable<Buffer>): Promise<AsyncIterable<Buffer>> {
-  const iterator = chunks[Symbol.asyncIterator]();
-  let first: IteratorResult<Buffer> | undefined = await iterator.next();
-  const next = (): Promise<IteratorResult<Buffer>> => {
-    const result = first;
-    first = undefined;
-    return result ? Promise.resolve(result) : iterator.next();
-  };
-  return { [Symbol.asyncIterator]: () => ({ next, return: iterator.return?.bind(iterator) }) };
 }
 
 /** Runs all the transfers and file operations of a process, over shared connection pools. */
@@ -141,20 +119,12 @@ export class Engine {
    */
   client(requester: Requester, caller: CallContext): EngineClient {
     const poolClient = new PoolClient(this.pools, requester, caller);
-    const makeFolder = (folder: Place): Promise<void> => this.folders.ensure(poolClient, folder);
-    const useWithRetry = <T>(
-      site: Site,
-      load: LoadKind,
-      work: (session: Session) => Promise<T>,
-    ): Promise<T> => poolClient.withRetry(site, () => poolClient.use(site, load, work));
     return {
+      ...createFileOperations(poolClient, this.folders),
       caller,
-      stat: async (place) =>
-        (await poolClient.withRetry(place.site, () => poolClient.stat(place))) ?? emptyPrefixEntry(place),
       hasSavedCopy: (place, entry) => hasSavedCopy(this.storage.rescueFolder, place, entry),
       saveCopy: (source, entry, download) =>
         saveUndelivered(poolClient, this.storage.rescueFolder, { source, entry, download }),
-      list: (folder) => listFolder(poolClient, folder),
       walk: async (folder, options) => walk(poolClient, folder, await this.withoutPartials(folder, options)),
       transfer: (request, record) => this.transfer(request, requester, poolClient, record),
       fetch: async (request) =>
@@ -169,79 +139,13 @@ export class Engine {
           entries.reduce((sum, { size }) => sum + (size ?? 0), 0),
           work,
         ),
-      makeFolder: (folder, { staysEmpty } = {}) => {
-        this.folders.forget(folder);
-        return poolClient.withRetry(folder.site, () =>
-          staysEmpty ? this.folders.ensureEmpty(poolClient, folder) : makeFolder(folder),
-        );
-      },
-      removeFolder: (folder) =>
-        poolClient.withRetry(folder.site, () => this.folders.remove(poolClient, folder)),
-      realPlace: async ({ site, path }) => ({
-        site,
-        path: await useWithRetry(site, 'query', (session) => session.realPath(path, caller)),
-      }),
-      digest: ({ site, path }, entry, length) =>
-        useWithRetry(site, loadFor(entry.size ?? 0), (session) =>
-          contentFingerprint(session, path, entry, caller, length),
-        ),
       findHalfWrittenFiles: async () => {
         const inPlace = (await this.storage.journal.listUnowned()).filter(({ partial }) =>
           isVisibleWhileWritten(partial),
         );
         return new Set(inPlace.map(({ partial }) => partial.key));
       },
-      touch: (place) =>
-        poolClient.withRetry(place.site, async () => {
-          // A write-only account may not be allowed to check whether the file exists, or to create its folder. Ignore
-          // both refusals and try to write the file.
-          if (await unlessRefused(poolClient.stat(place))) return;
-          await unlessRefused(makeFolder(parentOf(place)));
-          await poolClient.use(place.site, 'small', (session) =>
-            session.write(place.path, [], { offset: 0, size: 0 }, caller),
-          );
-        }),
-      remove: ({ site, path }, seen) => {
-        let tries = 0;
-        return useWithRetry(site, 'query', async (session) => {
-          const now =
-            seen?.type === 'file' && tries++ > 0
-              ? await unlessRefused(session.stat(path, caller))
-              : undefined;
-          if (seen && now && !isSameVersion(seen, now)) return warnOfNewVersion(path, caller);
-          return removeIfThere(session, path, caller, seen?.version);
-        });
-      },
-      rename: async ({ site, path }, to) => {
-        await poolClient.use(site, 'query', (session) => session.rename(path, to, caller));
-        this.folders.forgetAll();
-      },
-      replace: (replacement) => replaceByRename(poolClient, replacement),
-      hardLink: (place, path) => tryHardLink(poolClient, place, path),
-      capabilities: (site) => poolClient.withRetry(site, () => poolClient.capabilities(site)),
       partialNaming: ({ site, path }) => this.namingFor(site).forFolder(path),
-      originalTime: ({ site, path }) =>
-        useWithRetry(site, 'query', async (session) => (await session.origin?.(path, caller))?.modified),
-      readAll: ({ site, path }, entry) =>
-        useWithRetry(site, loadFor(entry.size ?? 0), async (session) => {
-          const copies: Buffer[] = [];
-          for await (const chunk of session.read(path, { start: 0, expected: entry }, caller))
-            copies.push(Buffer.from(chunk));
-          return Buffer.concat(copies);
-        }),
-      chmod: ({ site, path }, mode) =>
-        useWithRetry(
-          site,
-          'query',
-          (session) => session.chmod?.(path, mode, caller) ?? rejectUnsupported(site, 'modes'),
-        ),
-      quote: ({ site, path }, commands) =>
-        poolClient.use(site, 'bulk', (session) =>
-          (session.quote?.(path, commands, caller) ?? rejectUnsupported(site, 'raw commands')).finally(() => {
-            session.destroy();
-            this.folders.forgetAll();
-          }),
-        ),
       post: async (request) =>
         (await import('./protocols/http/post.js')).postNotification(
           { ...request, site: this.pools.applyProxy(request.site) },
@@ -249,10 +153,6 @@ export class Engine {
           caller,
         ),
       call: (call) => this.call(call, requester, poolClient),
-      read: ({ site, path }, entry, consume) =>
-        poolClient.use(site, loadFor(entry.size ?? Infinity), async (session) =>
-          consume(await prefetchFirstChunk(session.read(path, { start: 0, expected: entry }, caller))),
-        ),
       withSignal: (signal, onTransfer) => this.client({ ...requester, onTransfer }, { ...caller, signal }),
       warmUp: (site) => poolClient.warmUp(site),
       verifyServerIdentity: (site) => this.verifyServerIdentity(site, caller),
@@ -265,15 +165,6 @@ export class Engine {
           caller,
         );
       },
-      logIn: (site) =>
-        poolClient.use(site, 'query', async (session) => {
-          const statResult = session.stat(site.root || '/', caller);
-          // HTTP and the local disk have no login step, so a refused stat means that the check failed. With FTP and
-          // SFTP the login has already succeeded, and a write-only account may be refused the stat.
-          await (site.scheme.startsWith('http') || isLocal({ site, path: '' })
-            ? statResult
-            : unlessRefused(statResult));
-        }),
     };
   }
 

@@ -1,8 +1,10 @@
 // Pairs up the files and folders of the two sides with each other and with their baseline records.
 import { inParallel } from '../../async/parallel.js';
+import { TowlineError } from '../../errors/error.js';
 import type { EngineClient } from '../engine.js';
 import { foldersAbove } from '../filter.js';
-import { placeInside, parentPath, placeKey, type Entry } from '../place.js';
+import { describePlace, placeInside, parentPath, placeKey, type Entry } from '../place.js';
+import { incompleteListingError } from '../walk.js';
 import { FOLDER_KEY_SUFFIX, type Baseline } from './baseline.js';
 import {
   isUnchangedByMetadata,
@@ -228,4 +230,29 @@ export function matchSides(
   records: Map<string, string>,
 ): Promise<MatchedSides> {
   return new SideMatcher(comparison, scan.snapshots, scan.time).run(engine, baseline, records);
+}
+
+/** Returns an error if one side has two paths that differ only in letter case or Unicode normalization. */
+function nameCollisionError(
+  { nameCollisions }: MatchedSides,
+  { roots }: CompareOptions,
+): TowlineError | undefined {
+  const [first] = nameCollisions;
+  if (!first) return undefined;
+  const names = first.paths.map((path) => describePlace(placeInside(roots[first.side], path))).join(' and ');
+  const more = nameCollisions.length > 1 ? `, as were ${nameCollisions.length - 1} more` : '';
+  return new TowlineError(
+    'name-collision',
+    `${names} are two spellings of one name, and were left alone${more}`,
+    { cure: 'Rename one of them.' },
+  );
+}
+
+/** Returns an error if the comparison has had to leave files out: a listing is incomplete, or two names collide. */
+export function checkMatchComplete(
+  matched: MatchedSides,
+  comparison: CompareOptions,
+): TowlineError | undefined {
+  const gaps = SIDES.flatMap((side) => matched.snapshots[side].gaps);
+  return gaps.length > 0 ? incompleteListingError(gaps) : nameCollisionError(matched, comparison);
 }

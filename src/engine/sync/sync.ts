@@ -1,11 +1,9 @@
 // Runs a sync from start to end: scans both sides, compares them, makes a plan, checks that the plan's deletions are
 // safe, and executes it.
 import { markHandled } from '../../async/parallel.js';
-import { TowlineError } from '../../errors/error.js';
 import { formatDuration } from '../../text/format.js';
 import type { EngineClient } from '../engine.js';
 import { describePlace, placeInside, placeKey, isLocal } from '../place.js';
-import { incompleteListingError } from '../walk.js';
 import { BaselineWriter } from './baseline-writer.js';
 import {
   Baseline,
@@ -16,36 +14,26 @@ import {
   type BaselineStore,
   type BaselineSummary,
 } from './baseline.js';
+import { editsOf, keptResultOf, listEdits } from './deploy/edits.js';
+import { ManifestBaseline } from './deploy/manifest-baseline.js';
+import { Manifest } from './deploy/manifest.js';
+import { Staging } from './deploy/staging.js';
+import { executePlan, previewPlan } from './execute-plan.js';
+import { requireApproval } from './guards/approval.js';
 import { checkBlockingLinks } from './guards/blocking-links.js';
 import {
   checkDeletionsAfterRollback,
   checkEmptiedFolders,
   checkDeleteLimit,
-  missingSourceError,
-  type HeldError,
 } from './guards/delete-guards.js';
-import { editsOf, holdForEdits, keptResultOf, listEdits } from './deploy/edits.js';
-import { ManifestBaseline } from './deploy/manifest-baseline.js';
-import { Manifest } from './deploy/manifest.js';
-import { Staging } from './deploy/staging.js';
-import { executePlan, previewPlan } from './execute-plan.js';
-import { matchSides, type MatchedSides } from './match.js';
 import { findMountPoints } from './guards/mounts.js';
+import { checkMatchComplete, type MatchedSides } from './match.js';
 import { PlanExecutor } from './plan-executor.js';
 import { stepsOf, type SyncPlan, type SyncStep } from './plan.js';
-import { expectedResultOf, type RunSteps, type SyncResult } from './results.js';
+import type { RunSteps } from './results.js';
 import { scanAndPlan, settingsKeyOf, type PlannedSync } from './scan-and-plan.js';
-import { toMatchKey, scanAll, type Snapshot } from './scan.js';
-import {
-  perSide,
-  perSideAsync,
-  otherSide,
-  SIDES,
-  type PerSide,
-  type CompareOptions,
-  type Side,
-  type SyncRequest,
-} from './sides.js';
+import { toMatchKey, type Snapshot } from './scan.js';
+import { perSide, perSideAsync, otherSide, type PerSide, type Side, type SyncRequest } from './sides.js';
 import { emptyOldTrash } from './trash/empty-trash.js';
 import { trashFolderOf } from './trash/trash-folder.js';
 import { Trash, type TrashOptions } from './trash/trash.js';
@@ -59,24 +47,6 @@ export interface SyncDependencies {
   /** True if a person has approved the set of deletions that has this hash. */
   readonly approves: (deletionsHash: string) => boolean;
   readonly runSteps: RunSteps;
-}
-
-const MAX_HELD_SHOWN = 1000;
-
-/** Returns an error if one side has two paths that differ only in letter case or Unicode normalization. */
-function nameCollisionError(
-  { nameCollisions }: MatchedSides,
-  { roots }: CompareOptions,
-): TowlineError | undefined {
-  const [first] = nameCollisions;
-  if (!first) return undefined;
-  const names = first.paths.map((path) => describePlace(placeInside(roots[first.side], path))).join(' and ');
-  const more = nameCollisions.length > 1 ? `, as were ${nameCollisions.length - 1} more` : '';
-  return new TowlineError(
-    'name-collision',
-    `${names} are two spellings of one name, and were left alone${more}`,
-    { cure: 'Rename one of them.' },
-  );
 }
 
 /** Returns by how many files the plan changes the source's file count. */
@@ -119,21 +89,19 @@ class Sync {
     const missing = perSide((side) => snapshots[side].missing);
     const mounts = isPartial ? summary.mounts : await this.findCurrentMounts(summary, snapshots);
     const unmounted = perSide((side) => summary.mounts[side].filter((key) => !mounts[side].includes(key)));
-    await this.requireApproval(
-      planned,
+    const guard =
       checkDeleteLimit(request, plan, totals, missing) ??
-        checkDeletionsAfterRollback(request, plan, matched, rollbacks) ??
-        // Skip the check for folders that look unmounted if only the changed paths were scanned. `scanChangedPaths`
-        // has already made sure that there are no such folders.
-        (isPartial ? undefined : checkEmptiedFolders(request, plan, matched, unmounted)),
-    );
+      checkDeletionsAfterRollback(request, plan, matched, rollbacks) ??
+      // Skip the check for folders that look unmounted if only the changed paths were scanned. `scanChangedPaths`
+      // has already made sure that there are no such folders.
+      (isPartial ? undefined : checkEmptiedFolders(request, plan, matched, unmounted));
+    await requireApproval(request, planned, guard, this.dependencies);
 
     // If a symbolic link prevents a file from being copied, skip all deletions. The user may have moved that file,
     // which the plan treats as a copy to the new path and a deletion of the old path. Deleting without copying would
     // leave one side without the file.
     const blocked = checkBlockingLinks(matched, request);
-    const gaps = SIDES.flatMap((side) => snapshots[side].gaps);
-    const failure = gaps.length > 0 ? incompleteListingError(gaps) : nameCollisionError(matched, request);
+    const failure = checkMatchComplete(matched, request);
     const obstacle = failure ?? blocked;
     if (obstacle && request.staged) throw obstacle.reworded(`${obstacle.message}. Nothing was changed`);
     await this.reportLeftAlone(planned);
@@ -293,24 +261,6 @@ class Sync {
     return perSide((side) => unseen + snapshots[side].files.size);
   }
 
-  /** Throws if the plan's deletions (`guard`) or its overwriting of edits need an approval that has not been given. */
-  private async requireApproval({ plan, matched }: PlannedSync, guard: HeldError | undefined): Promise<void> {
-    const { request, dependencies } = this;
-    const edits = (request.onEdit ?? 'replace') === 'replace' ? [] : editsOf(matched);
-    const held = holdForEdits(request, edits, guard);
-    if (!held || (held.deletionsHash !== undefined && dependencies.approves(held.deletionsHash))) return;
-    const edited = new Set(edits.map(({ key }) => key));
-    const isHeld = ({ kind, key }: SyncStep): boolean =>
-      (kind === 'copy' || kind === 'delete') &&
-      (edited.has(key) || (guard !== undefined && kind === 'delete'));
-    const shown = request.dryRun ? stepsOf(plan) : stepsOf(plan).filter(isHeld).slice(0, MAX_HELD_SHOWN);
-    const describeStep = (step: SyncStep): SyncResult => expectedResultOf(request, step);
-    await dependencies.runSteps(shown, describeStep, (step, onResult) =>
-      onResult(request.dryRun ? describeStep(step) : { ...describeStep(step), outcome: 'held' }),
-    );
-    throw held;
-  }
-
   /** Returns each side's clock offset after this sync, and logs any newly detected offset. */
   private updateOffsets({ offsets }: BaselineSummary, writer: BaselineWriter): PerSide<number> {
     return perSide((side) => {
@@ -335,28 +285,4 @@ export function runSync(request: SyncRequest, dependencies: SyncDependencies): P
   return request.dryRun
     ? run(readOnly(dependencies.baselines.openReadOnly(pair)))
     : dependencies.baselines.withLock(pair, dependencies.engine.caller.signal, run);
-}
-
-/**
- * Scans and compares both sides without changing anything. If `error` is set, the result is incomplete, and the
- * error says why.
- */
-export async function compare(
-  comparison: CompareOptions,
-  engine: EngineClient,
-  baselines: BaselineStore,
-): Promise<{ found: MatchedSides; error?: TowlineError }> {
-  const baseline = new Baseline(
-    destinationIndexOf(comparison.roots),
-    readOnly(baselines.openReadOnly(pairId(comparison.roots))),
-  );
-  const time = Date.now();
-  const snapshots = await scanAll(engine, comparison);
-  if (snapshots.source.missing) throw missingSourceError(comparison);
-  const matched = await matchSides(engine, comparison, { snapshots, time }, baseline, await baseline.load());
-  const gaps = SIDES.flatMap((side) => snapshots[side].gaps);
-  return {
-    found: matched,
-    error: gaps.length > 0 ? incompleteListingError(gaps) : nameCollisionError(matched, comparison),
-  };
 }

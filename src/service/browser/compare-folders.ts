@@ -2,7 +2,7 @@ import type { EngineClient } from '../../engine/engine.js';
 import { Filter, isInternalName } from '../../engine/filter.js';
 import { localPlace, type Entry, type Place } from '../../engine/place.js';
 import type { PerSide } from '../../engine/sync/sides.js';
-import { compare } from '../../engine/sync/sync.js';
+import { compare } from '../../engine/sync/compare-folders.js';
 import type { Instance } from '../instance.js';
 
 /** How one file or subfolder differs between the two folders being compared. */

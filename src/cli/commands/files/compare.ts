@@ -2,7 +2,7 @@ import { NO_VARIABLES } from '../../../actions/script/client/listing.js';
 import { checkSync } from '../../../actions/sync/sync-folders.js';
 import { localPlace } from '../../../engine/place.js';
 import { perSide, type CompareOptions } from '../../../engine/sync/sides.js';
-import { compare as compareFolders } from '../../../engine/sync/sync.js';
+import { compare as compareFolders } from '../../../engine/sync/compare-folders.js';
 import type { Location } from '../../../rules/templates/location.js';
 import { EXIT, type CommandContext } from '../../command.js';
 import { prepareOneOff, type SiteFlags } from './one-off-setup.js';
