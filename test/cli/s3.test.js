@@ -58,6 +58,16 @@ aws_access_key_id = ${S3_KEY.id}\naws_secret_access_key = ${S3_KEY.secret}
   assert.equal(await bucket.tree(), project.folder.sub('site').tree());
 });
 
+test.lab('without a baseline, `compare` and `sync` know a copy by its content', async (scene) => {
+  const [bucket, project] = [await scene.remote('minio'), new Project(scene)];
+  Object.assign(project.env, bucket.environment);
+  project.folder.write({ 'site/same': 'one', 'site/edited': 'two' }, THEN);
+  await bucket.write({ same: 'one', edited: 'old' });
+  const { same, different } = await project.json('compare', 'site', bucket.url);
+  assert.equal([same, different], [['same'], ['edited']]);
+  assert.equal((await project.json('sync', 'site', bucket.url)).counts, { copied: 1, unchanged: 1 });
+});
+
 test.lab('a wrong clock is named, with its cure', async (scene) => {
   const [bucket, project] = [await scene.remote('minio'), new Project(scene)];
   const ahead = `const Real = Date;
