@@ -12,12 +12,14 @@ function towline(bucket, ends) {
   return `${variables.join(' ')} ${process.execPath} ${COMMAND} copy ${ends(bucket.url)}`;
 }
 
-const rclone = (more) => (bucket, ends) => {
+const WIDTHS = ['transfers', 'checkers', 'multi-thread-streams', 's3-upload-concurrency'];
+const TUNED = `${WIDTHS.map((flag) => `--${flag} ${S3_CONNECTIONS}`).join(' ')} --multi-thread-cutoff 16M
+  --s3-upload-cutoff 16M --s3-chunk-size 16M --multi-thread-chunk-size 16M`;
+
+const rclone = (flags) => (bucket, ends) => {
   const program = condaProgram('rclone');
   if (!program) throw new Error(`The S3 cases need ${howToGet('rclone')}.`);
-  const widths = ['transfers', 'checkers', 'multi-thread-streams', 's3-upload-concurrency'];
-  return `${program} copy --config /dev/null ${widths.map((flag) => `--${flag} ${S3_CONNECTIONS}`).join(' ')}
-  --multi-thread-cutoff 16M --s3-upload-cutoff 16M --s3-chunk-size 16M --multi-thread-chunk-size 16M --s3-no-check-bucket ${more}
+  return `${program} copy --config /dev/null --s3-no-check-bucket ${flags}
   --s3-provider Minio --s3-endpoint ${bucket.server.endpoint} --s3-access-key-id ${S3_KEY.id} --s3-secret-access-key ${S3_KEY.secret}
   ${ends(`:s3:${bucket.name}/${bucket.prefix}`)}`.replaceAll('\n', ' ');
 };
@@ -32,7 +34,7 @@ const race = (up, fill) => async (scene, withPeers) => {
   };
   const upload = (contender, to) => run(contender(to, (remote) => `${original.path} ${remote}`));
   // What comes down is rclone's own upload, where there is one, so that it has the checksums that it looks for.
-  if (!up) await upload(withPeers ? rclone('') : towline, bucket);
+  if (!up) await upload(withPeers ? rclone(TUNED) : towline, bucket);
   let round = 0;
   const measure = (contender) =>
     repeated(async () => {
@@ -47,11 +49,13 @@ const race = (up, fill) => async (scene, withPeers) => {
     });
   const ours = await measure(towline);
   if (!withPeers) return { ours, rivals: {} };
-  // By default rclone checks each upload with a second request. Its time without that check is shown beside ours.
-  const unchecked = up ? (await measure(rclone('--s3-no-head'))).seconds : undefined;
+  // By default rclone checks each upload with a second request. Its time without that check is shown beside ours, and
+  // for a download its time with its own, lower number of connections.
+  const [label, flags] = up ? ['with --s3-no-head', `${TUNED} --s3-no-head`] : ['with its defaults', ''];
+  const { seconds } = await measure(rclone(flags));
   return {
-    ours: { ...ours, note: unchecked && `rclone --s3-no-head ${unchecked.toFixed(2)} s` },
-    rivals: { rclone: (await measure(rclone(''))).seconds },
+    ours: { ...ours, note: `rclone ${label} ${seconds.toFixed(2)} s` },
+    rivals: { rclone: (await measure(rclone(TUNED))).seconds },
   };
 };
 
