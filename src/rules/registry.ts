@@ -133,7 +133,7 @@ export class SchemaContext {
     this.warnings.push(...location.template.warnings, ...findLocationWarnings(location, text));
     this.sawLocalPath ||= location.site.scheme === 'local';
     if (role.startsWith('fixed') && !location.template.isFixed)
-      throw configError('No template can be used here', 'Name one folder.');
+      throw configError('No template can be used here', 'Write the location without one.');
     if (role.endsWith('target')) assertValidTarget(location);
     this.checkVariables(
       location.template,

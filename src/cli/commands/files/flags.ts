@@ -96,7 +96,7 @@ export function declareFileCommands(program: Command, declare: DeclareCommand): 
   withSiteFlags(
     add(
       'undo <run> [folder]',
-      'Put back what a sync with a trash replaced or deleted, and remove what it added',
+      'Undo a sync that had a trash; with a folder, the run may be "last"',
       async () => (await import('./undo.js')).undo,
     ),
   )

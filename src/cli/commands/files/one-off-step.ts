@@ -98,7 +98,8 @@ export async function runOneOffStep(
     terminal.print(
       `${dryRun ? 'Would copy' : 'Copied'} ${formatCount(copied, 'file')} (${formatBytes(bytes)})${took}${rest}.`,
     );
-  const undoable = dryRun ? [] : await instance.syncBaselines.changes.find({ run: step.run });
+  // If the data folder cannot be read, `error` says so already.
+  const undoable = dryRun ? [] : await instance.syncBaselines.changes.find({ run: step.run }).catch(() => []);
   for (const command of new Set(undoable.map((changes) => undoCommandFor(changes, sites, flags))))
     terminal.print(`To undo this: ${command}`);
   if (error) terminal.printError(error);
