@@ -5,7 +5,7 @@ import { isSameVersion } from './file-version.js';
 import type { FolderCache } from './folder-cache.js';
 import { describeSite, isLocal, parentOf, type Place, type Site } from './place.js';
 import type { PoolClient } from './pools/pool-client.js';
-import { warnOfNewVersion, type LoadKind, type Session } from './protocols/session.js';
+import { joinChunks, warnOfNewVersion, type LoadKind, type Session } from './protocols/session.js';
 import { contentFingerprint } from './transfer/digest.js';
 import { removeIfThere } from './transfer/partial/journal.js';
 import { replaceByRename, tryHardLink } from './transfer/partial/replace-by-rename.js';
@@ -99,15 +99,12 @@ export function createFileOperations(poolClient: PoolClient, folders: FolderCach
     replace: (replacement) => replaceByRename(poolClient, replacement),
     hardLink: (place, path) => tryHardLink(poolClient, place, path),
     capabilities: (site) => poolClient.withRetry(site, () => poolClient.capabilities(site)),
-    originalTime: ({ site, path }) =>
-      useWithRetry(site, 'query', async (session) => (await session.origin?.(path, caller))?.modified),
+    originalTime: async (place) =>
+      (await poolClient.withRetry(place.site, () => poolClient.origin(place)))?.modified,
     readAll: ({ site, path }, entry) =>
-      useWithRetry(site, loadFor(entry.size ?? 0), async (session) => {
-        const copies: Buffer[] = [];
-        for await (const chunk of session.read(path, { start: 0, expected: entry }, caller))
-          copies.push(Buffer.from(chunk));
-        return Buffer.concat(copies);
-      }),
+      useWithRetry(site, loadFor(entry.size ?? 0), (session) =>
+        joinChunks(session.read(path, { start: 0, expected: entry }, caller)),
+      ),
     chmod: ({ site, path }, mode) =>
       useWithRetry(
         site,

@@ -41,6 +41,11 @@ export function isLocal(place: Place): boolean {
   return place.site.scheme === 'local';
 }
 
+/** True if both places are reached through the same account, or both are local. */
+export function isSameAccount(a: Place, b: Place): boolean {
+  return accountKey(a.site) === accountKey(b.site);
+}
+
 /** Formats a place the way a user would write it in a rule file, without secrets. */
 export function describePlace({ site, path: given }: Place): string {
   if (site.scheme === 'local') return given;

@@ -1,12 +1,13 @@
 // Deploys in this process. By default each is like one in CI: from a new checkout, with a new data folder.
 import { readdirSync } from 'node:fs';
-import { DEFAULT_MAX_DELETE, syncFolders } from '#dist/actions/sync/sync-folders.js';
+import { syncFolders } from '#dist/actions/sync/sync-folders.js';
 import { undoRun } from '#dist/actions/sync/undo.js';
 import { UNTRACKED_DELIVERIES } from '#dist/deliveries/step-deliveries.js';
 import { Filter } from '#dist/engine/filter.js';
 import { localPlace, placeInside } from '#dist/engine/place.js';
 import { fixedLocation } from '#dist/rules/templates/location.js';
 import { Rig } from './rig.js';
+import { SYNC_DEFAULTS } from './syncing.js';
 
 export const MANIFEST = '.towline-manifest.json';
 export const TRASH = '.towline-trash';
@@ -67,15 +68,9 @@ export class Deployer {
       const { manifest = !this.keepsData } = options;
       return syncFolders(
         {
-          ...{
-            mode: 'mirror',
-            compare: 'time',
-            conflict: 'both',
-            recursive: true,
-            links: 'ignore',
-            verify: 'size',
-          },
-          ...{ maxDelete: DEFAULT_MAX_DELETE, filter: new Filter(filter), ...options },
+          ...SYNC_DEFAULTS,
+          filter: new Filter(filter),
+          ...options,
           locations: {
             source: fixedLocation(localPlace(folder.path)),
             destination: fixedLocation(to(there)),

@@ -3,6 +3,17 @@ import { UNTRACKED_DELIVERIES } from '#dist/deliveries/step-deliveries.js';
 import { Filter } from '#dist/engine/filter.js';
 import { rigWith } from './rig.js';
 
+/** The options of a sync that a test does not set. */
+export const SYNC_DEFAULTS = {
+  mode: 'mirror',
+  compare: 'time',
+  conflict: 'both',
+  recursive: true,
+  links: 'ignore',
+  verify: 'size',
+  maxDelete: DEFAULT_MAX_DELETE,
+};
+
 /** Two folders, and a sync of them in this process. It resolves with what it did, as "copied a". */
 export async function pairOf(scene, kindOrFolder = scene.folder('other'), first) {
   const stage = await rigWith(scene, kindOrFolder);
@@ -22,15 +33,6 @@ export async function pairOf(scene, kindOrFolder = scene.folder('other'), first)
     const [source, destination] = (down ? [there, here] : [here, there]).map((place) => ({
       resolveSource: () => ({ place }),
     }));
-    const defaults = {
-      mode: 'mirror',
-      compare: 'time',
-      conflict: 'both',
-      recursive: true,
-      links: 'ignore',
-      verify: 'size',
-      maxDelete: DEFAULT_MAX_DELETE,
-    };
     const report = async ({ outcome, file }) =>
       results.push(`${outcome} ${file.relative}${file.entry.type === 'directory' ? '/' : ''}`);
     const context = {
@@ -47,7 +49,7 @@ export async function pairOf(scene, kindOrFolder = scene.folder('other'), first)
       describe: () => undefined,
     };
     await syncFolders(
-      { ...defaults, ...options, locations: { source, destination }, filter: new Filter(filter) },
+      { ...SYNC_DEFAULTS, ...options, locations: { source, destination }, filter: new Filter(filter) },
       context,
     );
     return results.sort();

@@ -1,10 +1,10 @@
 // Copies or moves one file, and keeps its delivery records up to date. The transfer actions and `rename` use this.
 import { isSameVersion } from '../../engine/file-version.js';
 import {
-  accountKey,
   baseName,
   describePlace,
   isLocal,
+  isSameAccount,
   joinPath,
   parentPath,
   type Entry,
@@ -42,8 +42,6 @@ export interface SendFileOptions extends Pick<
    */
   readonly onResult: (result: StepFileResult, next: FlowFile | undefined) => Promise<void>;
 }
-
-const isSameAccount = (a: Place, b: Place): boolean => accountKey(a.site) === accountKey(b.site);
 
 function describeCopy(
   file: FlowFile,

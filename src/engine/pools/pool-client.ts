@@ -11,6 +11,7 @@ import {
   type Entry,
   type LoadKind,
   type Session,
+  type UploadOrigin,
 } from '../protocols/session.js';
 import { siteOrigin, type Site } from '../protocols/site.js';
 import { waitOutThrottling } from '../protocols/throttling.js';
@@ -116,6 +117,11 @@ export class PoolClient {
     return batches
       ? batches.stat(path, (work) => this.use(site, 'query', work), this.caller)
       : this.use(site, 'query', (session) => session.stat(path, this.caller));
+  }
+
+  /** See `Session.origin`. Resolves with undefined if the site stores nothing with a file. */
+  origin({ site, path }: Place): Promise<UploadOrigin | undefined> {
+    return this.use(site, 'query', async (session) => session.origin?.(path, this.caller));
   }
 
   /**

@@ -107,6 +107,13 @@ export interface UploadHashes {
  */
 export type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>;
 
+/** Returns the whole content in one buffer. Each chunk is copied, because its buffer may be reused. */
+export async function joinChunks(chunks: Chunks): Promise<Buffer> {
+  const copies: Buffer[] = [];
+  for await (const chunk of chunks) copies.push(Buffer.from(chunk));
+  return Buffer.concat(copies);
+}
+
 export const HASH_ALGORITHMS = ['sha256', 'sha1', 'md5', 'crc32'] as const;
 /** A hash that a server may be able to compute. `HASH_ALGORITHMS` lists them in order of preference. */
 export type HashAlgorithm = (typeof HASH_ALGORITHMS)[number];

@@ -10,6 +10,7 @@ import type { CopyStep } from './plan.js';
 import {
   perSide,
   otherSide,
+  protectsEdits,
   SIDES,
   type PerSide,
   type SideEntry,
@@ -93,7 +94,7 @@ export class BaselineWriter implements CopyRecorder {
     const { engine, request } = this;
     // A two-way sync always hashes a local file: it is cheap to read, and the digest distinguishes an edit from a
     // time zone shift. The same goes for `on_edit`.
-    const looksForEdits = request.mode === 'two-way' || (request.onEdit ?? 'replace') !== 'replace';
+    const looksForEdits = request.mode === 'two-way' || protectsEdits(request);
     const needsDigest =
       request.compare === 'hash' ||
       (looksForEdits && isLocal(request.roots[trusted])) ||

@@ -5,7 +5,7 @@ import type { Manifest } from './deploy/manifest.js';
 import { StagedSwitch } from './deploy/staged-switch.js';
 import type { PlanExecutor } from './plan-executor.js';
 import { isCopy, stepsOf, type SyncPlan, type SyncStep } from './plan.js';
-import { expectedResultOf, type RunSteps } from './results.js';
+import { expectedResultOf, reportOnly, type RunSteps } from './results.js';
 import { splitIntoRounds } from './rounds.js';
 import { SIDES } from './sides.js';
 
@@ -39,11 +39,7 @@ export async function previewPlan(
   runSteps: RunSteps,
 ): Promise<void> {
   for (const round of [plan.early, plan.removals, plan.late].flatMap(splitIntoRounds<SyncStep>))
-    await runSteps(
-      round,
-      (step) => expectedResultOf(request, step),
-      (step, onResult) => onResult(expectedResultOf(request, step)),
-    );
+    await reportOnly(runSteps, round, (step) => expectedResultOf(request, step));
 }
 
 /**

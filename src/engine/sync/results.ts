@@ -39,6 +39,15 @@ export type RunSteps = <T>(
   work: (step: T, onResult: OnResult) => Promise<void>,
 ) => Promise<TowlineError | undefined>;
 
+/** Reports a result for each step, without doing any work. */
+export async function reportOnly<T>(
+  runSteps: RunSteps,
+  steps: readonly T[],
+  describeStep: (step: T) => SyncResult,
+): Promise<void> {
+  await runSteps(steps, describeStep, (step, onResult) => onResult(describeStep(step)));
+}
+
 /** Returns the result that a step will have if it succeeds. Dry runs report this result too. */
 export function expectedResultOf(
   { roots, undoes }: Pick<SyncRequest, 'roots' | 'undoes'>,

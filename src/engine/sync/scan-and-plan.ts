@@ -11,7 +11,15 @@ import { matchSides, type MatchedSides } from './match.js';
 import { makePlan, type SyncPlan } from './plan.js';
 import { findRolledBackSide } from './guards/restored-backups.js';
 import { assertNotNested, scanAll, scanChangedPaths, type Snapshot } from './scan.js';
-import { perSide, perSideAsync, SIDES, type PerSide, type Side, type SyncRequest } from './sides.js';
+import {
+  perSide,
+  perSideAsync,
+  protectsEdits,
+  SIDES,
+  type PerSide,
+  type Side,
+  type SyncRequest,
+} from './sides.js';
 
 /** A plan, together with the comparison that it was made from. */
 export interface PlannedSync {
@@ -86,7 +94,7 @@ export async function scanAndPlan(inputs: PlanInputs, touched?: readonly string[
   if (scanError) throw scanError;
   const hasRecords = manifest?.wasFound === true || summary.syncedAt !== undefined || summary.files > 0;
   const compared = await matchSides(engine, request, { snapshots, time }, baseline, records);
-  const looksForEdits = manifest !== undefined || (request.onEdit ?? 'replace') !== 'replace';
+  const looksForEdits = manifest !== undefined || protectsEdits(request);
   const withEdits = looksForEdits
     ? await markEdits({ engine, request, manifest, hasRecords }, compared)
     : compared;

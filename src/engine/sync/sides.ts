@@ -86,6 +86,9 @@ export interface SyncRequest extends CompareOptions {
   readonly dryRun: boolean;
 }
 
+/** True if the sync must not simply replace a file that someone else has changed at the destination. */
+export const protectsEdits = ({ onEdit = 'replace' }: SyncRequest): boolean => onEdit !== 'replace';
+
 /** A file or folder on one side, with its relative path exactly as that side spells it. */
 export interface SideEntry {
   readonly path: string;

@@ -30,7 +30,7 @@ import { findMountPoints } from './guards/mounts.js';
 import { checkMatchComplete, type MatchedSides } from './match.js';
 import { PlanExecutor } from './plan-executor.js';
 import { stepsOf, type SyncPlan, type SyncStep } from './plan.js';
-import type { RunSteps } from './results.js';
+import { reportOnly, type RunSteps } from './results.js';
 import { scanAndPlan, settingsKeyOf, type PlannedSync } from './scan-and-plan.js';
 import { toMatchKey, type Snapshot } from './scan.js';
 import { perSide, perSideAsync, otherSide, type PerSide, type Side, type SyncRequest } from './sides.js';
@@ -221,12 +221,7 @@ class Sync {
       );
     if (kept.length === 0) return;
     engine.caller.warn(`The sync keeps what someone has changed or added: ${listEdits(request, kept)}.`);
-    const results = kept.map((file) => keptResultOf(request, file));
-    await runSteps(
-      results,
-      (result) => result,
-      (result, onResult) => onResult(result),
-    );
+    await reportOnly(runSteps, kept, (file) => keptResultOf(request, file));
   }
 
   /**

@@ -64,9 +64,7 @@ async function withSourceTime(
   const isDecidedBySize = overwrite === 'changed' && !text && source.size !== existing.size;
   if (overwrite === 'always' || overwrite === 'rename' || isDecidedBySize) return existing;
   if ((await poolClient.capabilities(target.site)).keepsTimes) return existing;
-  const origin = await unlessRefused(
-    poolClient.use(target.site, 'query', async (session) => session.origin?.(target.path, poolClient.caller)),
-  );
+  const origin = await unlessRefused(poolClient.origin(target));
   return origin?.modified === undefined ? existing : { ...existing, modified: origin.modified, precision: 1 };
 }
 

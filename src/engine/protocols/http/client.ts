@@ -8,11 +8,10 @@ import { fromSystemError, systemErrorCode } from '../../../errors/system.js';
 import { formatDuration } from '../../../text/format.js';
 import { mergeHeaders, type HeaderMap } from '../api-request.js';
 import { describeRoute, dial } from '../network/dial.js';
-import { describeTls, startTls, explainTlsError, createTlsOptions } from '../network/tls.js';
+import { startVerifiedTls, explainTlsError, createTlsOptions } from '../network/tls.js';
 import { describePath, splitQuery } from '../path-query.js';
 import type { CallContext, SessionOptions } from '../session.js';
 import { basicCredentials, describeSite, hostAndPort, mayShareLogin, type Site } from '../site.js';
-import { checkCertificate } from '../trust.js';
 import { isPrivateAddress, resolvePublicAddresses } from './private-addresses.js';
 
 /** An HTTP response, with the URL that it came from. */
@@ -254,16 +253,6 @@ export class HttpClient {
     this.hasReachedPublicAddress ||= site.proxy
       ? host !== 'localhost' && !(isIP(host) && isPrivateAddress(host))
       : !isPrivateAddress(plain.remoteAddress ?? '::');
-    if (!options) return plain;
-    const { socket, ready } = startTls(plain, options, site);
-    try {
-      await ready;
-      const fingerprint = await checkCertificate(socket, site, this.connectOptions.trust);
-      this.connectOptions.reached?.('encryption', describeTls(socket, fingerprint));
-      return socket;
-    } catch (error) {
-      socket.destroy();
-      throw error;
-    }
+    return options ? startVerifiedTls(plain, options, site, this.connectOptions) : plain;
   }
 }

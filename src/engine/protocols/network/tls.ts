@@ -11,8 +11,15 @@ import {
 import { messageOf, TowlineError } from '../../../errors/error.js';
 import { fromSystemError, systemErrorCode } from '../../../errors/system.js';
 import { formatDuration } from '../../../text/format.js';
+import type { SessionOptions } from '../session.js';
 import { describeSite, type Site } from '../site.js';
-import { toCertificateInfo, readCertificates, readCredentialFile, type CertificateInfo } from '../trust.js';
+import {
+  checkCertificate,
+  toCertificateInfo,
+  readCertificates,
+  readCredentialFile,
+  type CertificateInfo,
+} from '../trust.js';
 
 const versionName = (version: string | undefined): SecureVersion | undefined =>
   version === undefined ? undefined : (`TLSv${version.replace('.0', '')}` as SecureVersion);
@@ -97,6 +104,25 @@ export function startTls(
     .catch((error: unknown) => Promise.reject(explainTlsError(error, site)))
     .finally(() => clearTimeout(timer));
   return { socket, ready };
+}
+
+/** Starts TLS on an open connection and checks the server's certificate. Closes the connection if either fails. */
+export async function startVerifiedTls(
+  plain: Duplex,
+  options: ConnectionOptions,
+  site: Site,
+  { trust, reached }: Pick<SessionOptions, 'trust' | 'reached'>,
+): Promise<TLSSocket> {
+  const { socket, ready } = startTls(plain, options, site);
+  try {
+    await ready;
+    const fingerprint = await checkCertificate(socket, site, trust);
+    reached?.('encryption', describeTls(socket, fingerprint));
+    return socket;
+  } catch (error) {
+    socket.destroy();
+    throw error;
+  }
 }
 
 export function explainTlsError(error: unknown, site: Site): TowlineError {

@@ -8,10 +8,9 @@ import { markHandled } from '../../../async/parallel.js';
 import { TowlineError } from '../../../errors/error.js';
 import { formatDuration } from '../../../text/format.js';
 import { describeRoute, dial } from '../network/dial.js';
-import { createTlsOptions, describeTls, startTls } from '../network/tls.js';
+import { createTlsOptions, startVerifiedTls } from '../network/tls.js';
 import type { Chunks, SessionOptions } from '../session.js';
 import { describeSite, type Endpoint, type Site } from '../site.js';
-import { checkCertificate } from '../trust.js';
 
 /** A signed request, as the SDK hands it to its request handler. */
 export interface SignedRequest {
@@ -229,17 +228,7 @@ export class S3Connection {
     const tlsOptions = isSecure ? await createTlsOptions(site) : undefined;
     const plain = await dial(site, site, `connect to ${describeSite(site)}`, { signal: this.closing.signal });
     this.options.reached?.('connect', describeRoute(site, plain));
-    if (!tlsOptions) return plain;
-    const { socket, ready } = startTls(plain, tlsOptions, site);
-    try {
-      await ready;
-      const fingerprint = await checkCertificate(socket, site, this.options.trust);
-      this.options.reached?.('encryption', describeTls(socket, fingerprint));
-      return socket;
-    } catch (error) {
-      socket.destroy();
-      throw error;
-    }
+    return tlsOptions ? startVerifiedTls(plain, tlsOptions, site, this.options) : plain;
   }
 }
 

@@ -2,7 +2,13 @@
 import { createHash } from 'node:crypto';
 import type { Readable } from 'node:stream';
 import { PutObjectCommand } from '@aws-sdk/client-s3';
-import type { CallContext, Chunks, UploadHashes, WriteRequest } from '../session.js';
+import {
+  joinChunks,
+  type CallContext,
+  type Chunks,
+  type UploadHashes,
+  type WriteRequest,
+} from '../session.js';
 import type { S3Api } from './api.js';
 import { writeIfUnchanged, type WriteCondition } from './conditions.js';
 import { etagMismatchError, md5Of } from './etag.js';
@@ -26,9 +32,7 @@ export function toContent(body: Buffer | Chunks, size: number, md5: string): Con
 }
 
 async function collect(chunks: Chunks): Promise<{ body: Buffer; size: number; hashes: UploadHashes }> {
-  const copies: Buffer[] = [];
-  for await (const chunk of chunks) copies.push(Buffer.from(chunk));
-  const body = Buffer.concat(copies);
+  const body = await joinChunks(chunks);
   const hash = (algorithm: string): string => createHash(algorithm).update(body).digest('hex');
   return { body, size: body.length, hashes: { md5: hash('md5'), sha256: hash('sha256') } };
 }

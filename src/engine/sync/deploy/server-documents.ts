@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os';
 import { join, posix } from 'node:path';
 import { fromSystemError } from '../../../errors/system.js';
 import type { EngineClient } from '../../engine.js';
-import { accountKey, localPlace, parentPath, placeKey, type Entry, type Place } from '../../place.js';
+import { isSameAccount, localPlace, parentPath, placeKey, type Entry, type Place } from '../../place.js';
 
 /** A document of this size lists over a million files. A larger file is not read into memory. */
 const MAX_DOCUMENT_BYTES = 256 * 1024 ** 2;
@@ -51,7 +51,7 @@ export async function writeDocument(
  * path, so that it stays the same if both are moved, or are reached under another host name.
  */
 export function folderNameIn(place: Place, folder: Place): string {
-  if (accountKey(place.site) !== accountKey(folder.site)) return placeKey(folder);
+  if (!isSameAccount(place, folder)) return placeKey(folder);
   const isComparable = place.path.startsWith('/') === folder.path.startsWith('/');
   return isComparable
     ? posix.relative(posix.join('/', parentPath(place.path)), posix.join('/', folder.path))

@@ -2,7 +2,7 @@ import { editsOf, holdForEdits } from '../deploy/edits.js';
 import { stepsOf, type SyncStep } from '../plan.js';
 import { expectedResultOf, type RunSteps, type SyncResult } from '../results.js';
 import type { PlannedSync } from '../scan-and-plan.js';
-import type { SyncRequest } from '../sides.js';
+import { protectsEdits, type SyncRequest } from '../sides.js';
 import type { HeldError } from './delete-guards.js';
 
 const MAX_HELD_SHOWN = 1000;
@@ -14,7 +14,7 @@ export async function requireApproval(
   guard: HeldError | undefined,
   { approves, runSteps }: { approves: (hash: string) => boolean; runSteps: RunSteps },
 ): Promise<void> {
-  const edits = (request.onEdit ?? 'replace') === 'replace' ? [] : editsOf(matched);
+  const edits = protectsEdits(request) ? editsOf(matched) : [];
   const held = holdForEdits(request, edits, guard);
   if (!held || (held.deletionsHash !== undefined && approves(held.deletionsHash))) return;
   const edited = new Set(edits.map(({ key }) => key));

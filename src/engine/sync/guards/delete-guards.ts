@@ -10,7 +10,7 @@ import { findEmptiedFolder } from './emptied-folders.js';
 import type { MatchedSides } from '../match.js';
 import type { SyncPlan } from '../plan.js';
 import type { Snapshot } from '../scan.js';
-import { otherSide, SIDES, type PerSide, type Side, type SyncRequest } from '../sides.js';
+import { otherSide, protectsEdits, SIDES, type PerSide, type Side, type SyncRequest } from '../sides.js';
 import { compareFileTimes } from '../times.js';
 
 /** Thrown when work stops before it has changed anything, so that a person can review it. */
@@ -40,8 +40,8 @@ export function checkScanComplete(
   snapshots: PerSide<Snapshot>,
 ): TowlineError | undefined {
   const gaps = SIDES.flatMap((side) => snapshots[side].gaps);
-  const { mode, manifest, staged, onEdit = 'replace' } = request;
-  const copiesWhatItSees = mode === 'update' && !manifest && !staged && onEdit === 'replace';
+  const { mode, manifest, staged } = request;
+  const copiesWhatItSees = mode === 'update' && !manifest && !staged && !protectsEdits(request);
   if (copiesWhatItSees || (mode === 'update' && gaps.length === 0))
     return snapshots.source.missing ? missingSourceError(request) : undefined;
   const error = snapshots.source.missing

@@ -3,7 +3,7 @@
 import { randomUUID } from 'node:crypto';
 import { jsonHash } from '../../../text/json-hash.js';
 import type { EngineClient } from '../../engine.js';
-import { accountKey, parentOf, pathWithin, placeInside, placeKey, type Place } from '../../place.js';
+import { isSameAccount, parentOf, pathWithin, placeInside, placeKey, type Place } from '../../place.js';
 import type { Replacement } from '../../transfer/partial/replace-by-rename.js';
 import type { BaselineStore } from '../baseline.js';
 import { writeDocument } from '../deploy/server-documents.js';
@@ -81,7 +81,7 @@ export class Trash {
   async canRenameFrom({ path }: SideEntry): Promise<boolean> {
     const { engine, folder } = this.options;
     return (
-      accountKey(folder.site) === accountKey(this.root.site) &&
+      isSameAccount(folder, this.root) &&
       (await engine.capabilities(folder.site)).folders &&
       (await canRenameIn(engine, parentOf(placeInside(this.root, path))))
     );
@@ -164,7 +164,7 @@ export class Trash {
     const record: ChangeRecord = {
       ...{ towline_changes: CHANGE_RECORD_FORMAT, stamp, keep, pair, index, isTwoWay },
       ...{ removesSources, followsInterruption },
-      manifest: manifest && accountKey(manifest.site) === accountKey(root.site) ? manifest.path : undefined,
+      manifest: manifest && isSameAccount(manifest, root) ? manifest.path : undefined,
       ...changes,
     };
     const places = {

@@ -1,4 +1,4 @@
-import { accountKey, parentOf, placeInside } from '../../place.js';
+import { isSameAccount, parentOf, placeInside } from '../../place.js';
 import { canRenameIn, Staging, type StagedFile } from '../deploy/staging.js';
 import type { CopyStep } from '../plan.js';
 
@@ -13,7 +13,7 @@ export class TrashStaging extends Staging {
     const folder = parentOf(placeInside(request.roots.destination, step.path));
     const canRename =
       !this.tried.has(step) &&
-      accountKey(original.site) === accountKey(folder.site) &&
+      isSameAccount(original, folder) &&
       (await engine.capabilities(folder.site)).folders &&
       (await canRenameIn(engine, folder));
     if (!canRename) return super.upload(step);

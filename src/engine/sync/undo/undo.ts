@@ -12,7 +12,7 @@ import { canRenameIn } from '../deploy/staging.js';
 import { executePlan, previewPlan } from '../execute-plan.js';
 import { PlanExecutor, type CopyRecorder } from '../plan-executor.js';
 import { displacedBy, stepsOf, type SyncPlan } from '../plan.js';
-import type { SyncResult } from '../results.js';
+import { reportOnly, type SyncResult } from '../results.js';
 import type { Snapshot } from '../scan.js';
 import { perSideAsync, type PerSide, type SyncRequest } from '../sides.js';
 import type { SyncDependencies } from '../sync.js';
@@ -129,7 +129,7 @@ class Undo {
       },
       entry: files.get(path) ?? { name: baseName(path), type: 'file', precision: 1000 },
     });
-    await runSteps(paths, describe, (path, onResult) => onResult(describe(path)));
+    await reportOnly(runSteps, paths, describe);
   }
 
   private async execute(

@@ -117,9 +117,7 @@ export class PartialTransfer {
     const { target, verify } = this.request;
     const place = { site: target.site, path: partial.target };
     if (verify === 'hash' && !partial.verified) return undefined;
-    const origin = await unlessRefused(
-      poolClient.use(place.site, 'query', async (session) => session.origin?.(place.path, poolClient.caller)),
-    );
+    const origin = await unlessRefused(poolClient.origin(place));
     const mayHaveArrived = partial === this.inherited || this.wasAnswerLost;
     if (!origin && mayHaveArrived && partial.uploadId === undefined && this.request.deliveryId !== undefined)
       poolClient.caller.warn(
